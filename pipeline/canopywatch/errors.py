@@ -1,0 +1,83 @@
+"""The failures that users can mend, each with the exit code of the command line."""
+
+import re
+from dataclasses import dataclass
+
+
+class CanopywatchError(Exception):
+    """A failure whose message names the cause and the remedy, so it needs no traceback."""
+
+    exit_code = 1
+
+
+class InputError(CanopywatchError, ValueError):
+    """The job, an argument or a file of the user's is wrong. Trying again will not help."""
+
+    exit_code = 2
+
+
+class SourceError(CanopywatchError):
+    """The catalogue or its files could not be read. Trying again later may help."""
+
+    exit_code = 3
+
+
+class OutputError(CanopywatchError):
+    """The output could not be written."""
+
+    exit_code = 4
+
+
+class BusyError(CanopywatchError):
+    """Another run is writing to the same output."""
+
+    exit_code = 5
+
+
+class StateError(CanopywatchError):
+    """The stored state cannot be continued with this job or this release."""
+
+    exit_code = 6
+
+
+class ClusterError(CanopywatchError):
+    """The Dask cluster could not be reached, or could not finish the work."""
+
+    exit_code = 7
+
+
+@dataclass(frozen=True, order=True)
+class ReadFailure:
+    """Why one file of one scene could not be read."""
+
+    scene: str
+    band: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"item {self.scene}, asset {self.band}: {self.cause}"
+
+
+class UnreadableScenesError(SourceError):
+    """Files that a catalogue lists are missing or damaged."""
+
+    def __init__(self, failures: tuple[ReadFailure, ...]) -> None:
+        super().__init__(failures)
+        self.failures = failures
+
+    def __str__(self) -> str:
+        others = len({failure.scene for failure in self.failures}) - 1
+        more = f" {others} more scenes failed too." if others else ""
+        return (
+            f"Cannot read {str(self.failures[0]).rstrip('.')}.{more} Run again once it is "
+            'readable, or set on_unreadable = "skip" under [source] to go on without it.'
+        )
+
+
+_URL_QUERY = re.compile(r"(?<=[\w/])\?[\w.%-]+=[^\s'\"]*")
+_URL_LOGIN = re.compile(r"(?<=://)[^/\s@]+@")
+
+
+def redact(text: str) -> str:
+    """Remove the query and login of every URL in `text`, since tokens and keys travel there."""
+    return _URL_LOGIN.sub("", _URL_QUERY.sub("", text))

@@ -1,0 +1,91 @@
+"""The one kind of record that every provider's items become."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+
+from canopywatch.grid import Bounds
+
+
+@dataclass(frozen=True)
+class Asset:
+    """A single-band file. A stored value v means (v + offset) × scale."""
+
+    href: str
+    """An absolute path or an unsigned URL."""
+    epsg: int
+    transform: tuple[float, float, float, float, float, float]
+    shape: tuple[int, int]
+    dtype: str
+    scale: float = 1.0
+    offset: float = 0.0
+    nodata: float | None = None
+    """A value that means no data besides 0, NaN and the file's own tag."""
+
+    @property
+    def resolution(self) -> float:
+        return abs(self.transform[0])
+
+    @property
+    def bounds(self) -> Bounds:
+        step_x, _, x, _, step_y, y = self.transform
+        far_x, far_y = x + step_x * self.shape[1], y + step_y * self.shape[0]
+        return min(x, far_x), min(y, far_y), max(x, far_x), max(y, far_y)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One product: a tile, or a piece of one, from one pass of a satellite."""
+
+    id: str
+    sensor: str
+    """One of sentinel-2, landsat and radar."""
+    pass_id: str
+    """Shared by all tiles, pieces and reprocessings of one pass, whatever the provider."""
+    time: datetime
+    """Naive UTC. The start of the pass where the item tells it, so that providers agree."""
+    assets: dict[str, Asset]
+    """By band name, with the cloud classification under `signals.QUALITY`."""
+    processing: str = ""
+    """Sorts from the oldest processing to the newest."""
+    tile: str = ""
+    orbit: int | None = None
+    cloud_percent: float | None = None
+    sun_azimuth: float | None = None
+    sun_elevation: float | None = None
+    access: str = "plain"
+    """The entry of `remote.ACCESS` that opens its files."""
+    offset_in_doubt: bool = False
+    """Whether only the pixels can tell if the assets' offset has been removed already."""
+
+
+@dataclass(frozen=True)
+class SkippedScene:
+    id: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Pass:
+    """The scenes of one overflight, which make one observation. Earlier ones lie on top."""
+
+    id: str
+    time: datetime
+    scenes: tuple[Scene, ...]
+
+
+def group_passes(scenes: Iterable[Scene]) -> list[Pass]:
+    """Passes in time order, newest processing on top, whatever the order of `scenes`."""
+    members = defaultdict(list)
+    for scene in sorted(scenes, key=lambda scene: (scene.tile, scene.id)):
+        members[scene.pass_id].append(scene)
+    passes = [
+        Pass(
+            pass_id,
+            min(scene.time for scene in group),
+            tuple(sorted(group, key=lambda scene: scene.processing, reverse=True)),
+        )
+        for pass_id, group in members.items()
+    ]
+    return sorted(passes, key=lambda one: (one.time, one.id))

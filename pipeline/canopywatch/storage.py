@@ -1,0 +1,111 @@
+"""A folder on disk or in object storage, whose files appear whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import fsspec
+
+from canopywatch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Folder:
+    """An absolute path or an s3:// URL. It holds no connection, so it travels to workers."""
+
+    url: str
+
+    def __truediv__(self, name: str) -> Folder:
+        return Folder(self.path(name))
+
+    def __str__(self) -> str:
+        return self.url
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        if self.is_local:
+            return fsspec.filesystem("file", auto_mkdir=True)
+        try:
+            # Other processes write here too, so a remembered listing would mislead.
+            return fsspec.filesystem(self.url.partition("://")[0], use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(
+                f"Cannot use {self.url}: {error}. Give a folder, or an s3:// URL with "
+                "canopywatch's s3 extra installed."
+            ) from error
+
+    def path(self, name: str) -> str:
+        return f"{self.url.rstrip('/')}/{name}"
+
+    def exists(self, name: str) -> bool:
+        return bool(self.fs.exists(self.path(name)))
+
+    def names(self) -> list[str]:
+        """What lies directly in the folder; nothing if there is no such folder."""
+        try:
+            entries = self.fs.ls(self.url, detail=False)
+        except FileNotFoundError:
+            return []
+        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in entries)
+
+    def read(self, name: str) -> bytes:
+        return bytes(self.fs.cat_file(self.path(name)))
+
+    def write(self, name: str, content: bytes) -> None:
+        if not self.is_local:
+            self.fs.pipe_file(self.path(name), content)
+            return
+        with self._replacing(name) as partial:
+            partial.write_bytes(content)
+
+    def put(self, name: str, file: Path) -> None:
+        """Take over the local `file` as `name`."""
+        if not self.is_local:
+            self.fs.put_file(str(file), self.path(name))
+            file.unlink()
+            return
+        with self._replacing(name) as partial:
+            shutil.move(file, partial)
+
+    def move(self, name: str, target: Folder) -> None:
+        """Move a file to another folder of the same output, replacing its namesake there."""
+        if self.is_local:
+            Path(target.url).mkdir(parents=True, exist_ok=True)
+            Path(self.path(name)).replace(target.path(name))
+        else:
+            self.fs.cp_file(self.path(name), target.path(name))
+            self.fs.rm_file(self.path(name))
+
+    def remove(self, name: str) -> None:
+        """Delete a file or a folder, if it is there."""
+        path = self.path(name)
+        with suppress(FileNotFoundError):
+            if not self.is_local:
+                self.fs.rm(path, recursive=True)
+            elif Path(path).is_dir():
+                shutil.rmtree(path)
+            else:
+                Path(path).unlink()
+
+    @contextmanager
+    def _replacing(self, name: str) -> Iterator[Path]:
+        final = Path(self.path(name))
+        final.parent.mkdir(parents=True, exist_ok=True)
+        partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")
+        try:
+            yield partial
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
+            partial.replace(final)
+        finally:
+            partial.unlink(missing_ok=True)

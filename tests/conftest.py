@@ -1,0 +1,38 @@
+"""Keeps every test on this machine, and provides the real data where it is present."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    PROJ_NETWORK="OFF",
+    DO_NOT_TRACK="1",
+    MPLBACKEND="Agg",
+)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if REAL_DATA.is_dir():
+        return REAL_DATA
+    if os.environ.get("CI") == "true":
+        pytest.fail("CI must run the tests on real data, but ../shared/data is absent")
+    pytest.skip("the real data in ../shared/data is absent")
