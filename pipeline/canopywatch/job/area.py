@@ -1,0 +1,96 @@
+"""The [area] table: where to look, and what counts as forest there."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from canopywatch.job.table import Table
+from canopywatch.job.values import CatalogLocation, Location, as_list, locate
+
+
+class LandCover(Table):
+    """A land-cover collection in a STAC catalogue, to serve as the forest mask."""
+
+    header: ClassVar[str] = "[area.forest_mask]"
+
+    catalog: CatalogLocation
+    collection: str = Field(min_length=1)
+    asset: str = Field(min_length=1)
+    year: int | None = Field(default=None, ge=1970, le=2200)
+    """None: the newest map that is not after the start of monitoring."""
+
+
+class Area(Table):
+    """Exactly one of `bbox`, `file`, `tile` and `wkt` gives the outline."""
+
+    bbox: tuple[float, float, float, float] | None = None
+    """West, south, east, north: in `crs`, or else in degrees."""
+    file: Location | None = None
+    layer: str | None = None
+    tile: str | None = None
+    wkt: str | None = Field(default=None, min_length=1)
+    crs: str | None = Field(default=None, min_length=1)
+    resolution: float | None = Field(default=None, ge=1, le=1000)
+    """Metres. None: that of the finest band."""
+    forest_mask: str | LandCover | None = None
+    forest_classes: Annotated[tuple[int, ...], BeforeValidator(as_list)] = ()
+    forest_min: float | None = None
+
+    @field_validator("bbox", mode="before")
+    @classmethod
+    def _four_edges(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            value = re.split(r"[\s,;]+", value.strip("[]() "))
+        if isinstance(value, list | tuple) and len(value) != 4:
+            raise ValueError(
+                "Give four numbers, with a point for decimals: west, south, east, north"
+            )
+        return value
+
+    @field_validator("bbox")
+    @classmethod
+    def _has_extent(cls, bbox: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        # West may exceed east, across the antimeridian; only the CRS can tell if that is meant.
+        if bbox and (bbox[1] >= bbox[3] or bbox[0] == bbox[2]):
+            raise ValueError("It encloses nothing. The order is west, south, east, north")
+        return bbox
+
+    @field_validator("tile")
+    @classmethod
+    def _mgrs_code(cls, tile: str | None) -> str | None:
+        if tile is None:
+            return None
+        code = re.sub(r"^MGRS-?|^T(?=\d)", "", "".join(tile.upper().split())).zfill(5)
+        if not re.fullmatch(r"(0[1-9]|[1-5]\d|60)[C-HJ-NP-X][A-HJ-NP-Z][A-HJ-NP-V]", code):
+            raise ValueError('It must be the code of a Sentinel-2 tile, such as "33TWN"')
+        return code
+
+    @field_validator("crs", mode="before")
+    @classmethod
+    def _crs_text(cls, value: Any) -> Any:
+        code = re.fullmatch(r"(?i)\s*(?:epsg[\s:]*)?(\d+)\s*", str(value))
+        return f"EPSG:{code[1]}" if code else value
+
+    @field_validator("forest_mask", mode="before")
+    @classmethod
+    def _file_or_collection(cls, value: Any) -> str | LandCover | None:
+        if value is None or isinstance(value, LandCover):
+            return value
+        return LandCover(**value) if isinstance(value, Mapping) else locate(value)
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        given = [key for key in ("bbox", "file", "tile", "wkt") if getattr(self, key) is not None]
+        if len(given) != 1:
+            found = " and ".join(given) or "no outline"
+            raise ValueError(f"has {found}. Give exactly one of bbox, file, tile and wkt.")
+        if self.layer is not None and self.file is None:
+            raise ValueError(f"has layer = {self.layer!r} but no file. Remove layer.")
+        if self.forest_classes and self.forest_min is not None:
+            raise ValueError("has both forest_classes and forest_min. Keep one of them.")
+        if self.forest_mask is None and (self.forest_classes or self.forest_min is not None):
+            key = "forest_classes" if self.forest_classes else "forest_min"
+            raise ValueError(f"has {key} but no forest_mask to apply it to. Add forest_mask.")
+        return self

@@ -1,0 +1,151 @@
+"""The whole job, and its small tables."""
+
+from collections.abc import Mapping
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from canopywatch.errors import InputError, redact
+from canopywatch.job.area import Area
+from canopywatch.job.detector import Detector
+from canopywatch.job.source import Source
+from canopywatch.job.syntax import parse_toml
+from canopywatch.job.table import Table
+from canopywatch.job.values import Day, Location, relative_to
+from canopywatch.text import read_text
+
+MAX_JOB_BYTES = 4 * 2**20
+MIN_HISTORY_DAYS = 365
+FIRST_IMAGERY = date(1972, 1, 1)
+
+
+class Period(Table):
+    """History runs up to the day before `monitor_start`; monitoring includes `end`."""
+
+    history_start: Day
+    monitor_start: Day
+    end: Day | None = None
+
+    @property
+    def last_day(self) -> date:
+        """`end`, or else today in UTC."""
+        return self.end or datetime.now(UTC).date()
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        start, monitor = self.history_start, self.monitor_start
+        if start < FIRST_IMAGERY:
+            raise ValueError(f"history_start = {start} is before any imagery. Check the year.")
+        if monitor <= start:
+            raise ValueError(
+                f"monitor_start = {monitor} is not after history_start = {start}. "
+                "The history comes first, and must last a year or more."
+            )
+        if (days := (monitor - start).days) < MIN_HISTORY_DAYS:
+            raise ValueError(
+                f"has {days} days of history, from {start} to {monitor}, and the seasons need a "
+                "year. Set history_start earlier: two or three years are best."
+            )
+        if self.last_day < monitor:
+            end = f"end = {self.end}" if self.end else f"today, {self.last_day}"
+            raise ValueError(
+                f"monitor_start = {monitor} is after {end}. End later, or start earlier."
+            )
+        return self
+
+
+class Products(Table):
+    """What is made of the detections."""
+
+    min_patch_ha: float = Field(default=0.1, ge=0)
+    report: bool = True
+
+
+class Compute(Table):
+    """How the work is spread. None of it changes the maps."""
+
+    block_size: int | None = Field(default=None, ge=16, le=8192, multiple_of=16)
+    workers: int | None = Field(default=None, ge=1, le=1024)
+    scheduler: str | None = Field(default=None, min_length=1)
+
+
+class Job(Table):
+    """Everything that a run needs to know. `source` takes one `Source` or several."""
+
+    header: ClassVar[str] = ""
+
+    output: Location = Field(default="out", validate_default=True)
+    area: Area
+    sources: tuple[Source, ...]
+    period: Period
+    detector: Detector = Field(default_factory=Detector)
+    products: Products = Field(default_factory=Products)
+    compute: Compute = Field(default_factory=Compute)
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> Self:
+        """Read a job file. Paths inside it are relative to its folder."""
+        path = Path(path).expanduser()
+        text = read_text(path, max_bytes=MAX_JOB_BYTES)
+        try:
+            with relative_to(path.absolute().parent):
+                return cls(**parse_toml(text))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @property
+    def source(self) -> Source:
+        """The first source, which sets the grid."""
+        return self.sources[0]
+
+    def replace(
+        self, *, output: str | Path | None = None, until: date | str | None = None, **tables: Any
+    ) -> Self:
+        """A validated copy with another output, last day or whole tables. None changes nothing."""
+        given = dict(self) | tables
+        if "source" in tables:
+            del given["sources"]
+        if output is not None:
+            given["output"] = output
+        job = type(self)(**given)
+        return job if until is None else job.replace(period=job.period.replace(end=until))
+
+    def settings(self) -> dict[str, Any]:
+        """Every setting under its key in the job file, ready for JSON and free of secrets."""
+        values = self.model_dump(mode="json")
+        return {"source" if key == "sources" else key: _redacted(values[key]) for key in values}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _source_or_sources(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        if "source" in values and "sources" in values:
+            raise ValueError("The job has both source and sources. Head each with [[source]].")
+        return {"sources" if key == "source" else key: value for key, value in values.items()}
+
+    @field_validator("sources", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        sources = value if isinstance(value, list | tuple) else [value]
+        if not sources or not all(isinstance(source, Source | Mapping) for source in sources):
+            raise ValueError('Write a table: [source], and below it catalog = "..."')
+        return sources
+
+    @field_validator("output")
+    @classmethod
+    def _folder_or_bucket(cls, output: str) -> str:
+        scheme, is_url, rest = output.partition("://")
+        if is_url and (scheme != "s3" or not rest.strip("/")):
+            raise ValueError("It must be a folder, or a URL such as s3://bucket/folder")
+        return output.rstrip("/") if is_url else output
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _redacted(member) for key, member in value.items()}
+    if isinstance(value, list):
+        return [_redacted(member) for member in value]
+    return redact(value) if isinstance(value, str) else value

@@ -1,0 +1,150 @@
+"""What all tables of a job share: they are frozen, and they explain their faults."""
+
+import difflib
+import json
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from canopywatch.errors import InputError, redact
+
+_TABLES: list[type["Table"]] = []
+
+# Pydantic speaks of Python's types; these are the same demands in a job file's words.
+_DEMANDS = {
+    "tuple_type": "It must be a list in square brackets",
+    "dict_type": "It must be a table",
+    "model_type": "It must be a table",
+    "string_type": "It must be text in quotes",
+    "float_type": "It must be a number",
+    "float_parsing": "It must be a number, with a point for decimals and no unit",
+    "int_type": "It must be a whole number",
+    "int_parsing": "It must be a whole number",
+    "int_from_float": "It must be a whole number",
+    "bool_type": "It must be true or false",
+    "bool_parsing": "It must be true or false",
+}
+
+
+class _TableError(InputError):
+    """Already says in which table the fault lies, so outer tables pass it on as it is."""
+
+
+class Table(BaseModel):
+    """A table of the job file. Bad values raise `InputError`, from a file and from Python alike.
+
+    Validators raise `ValueError` with the cause and remedy; the key and value are added here.
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, str_strip_whitespace=True
+    )
+
+    header: ClassVar[str]
+    """How a job file opens the table. Defaults to the class's name, as in "[area]"."""
+
+    if not TYPE_CHECKING:  # so that type checkers still see each table's own keys
+
+        def __init__(self, /, **values: Any) -> None:
+            try:
+                super().__init__(**values)
+            except ValidationError as error:
+                faults = (_describe(type(self), fault) for fault in _root_causes(error))
+                raise _TableError(redact("\n".join(dict.fromkeys(faults)))) from None
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if "header" not in vars(cls):
+            cls.header = f"[{cls.__name__.lower()}]"
+        _TABLES.append(cls)
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return type(self)(**given | changes)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        if unknown := [key for key in values if key not in cls.model_fields]:
+            raise _TableError("\n".join(_describe_unknown(cls, key) for key in unknown))
+        for key, value in values.items():
+            # Pydantic would take true for the number 1.
+            members = value if isinstance(value, list | tuple) else [value]
+            annotation = cls.model_fields[key].annotation
+            is_switch = bool in (annotation, *get_args(annotation))
+            if not is_switch and any(isinstance(member, bool) for member in members):
+                raise _TableError(f"{_setting(cls, key, value)}: It takes neither true nor false.")
+        return values
+
+
+def _root_causes(error: ValidationError) -> list[Mapping[str, Any]]:
+    """The faults, less the complaint that a list is short because its members failed."""
+    faults = error.errors()
+    inner = {fault["loc"][0] for fault in faults if len(fault["loc"]) > 1}
+    return [f for f in faults if not (f["type"] == "too_short" and f["loc"][0] in inner)]
+
+
+def _describe(table: type[Table], fault: Mapping[str, Any]) -> str:
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, _TableError):
+        return str(cause)
+    if not fault["loc"]:
+        return f"{table.header} {cause or fault['msg']}".strip()
+    key = _spelling(fault["loc"][0])
+    if fault["type"] == "missing":
+        if len(fault["loc"]) > 1:
+            return f"{_setting(table, key, fault['input'])}: The list is too short."
+        name = key if table.header else f"[{key}]"
+        return f"{table.header or 'The job'} lacks {name}. Add it."
+    demand = cause or _DEMANDS.get(fault["type"]) or fault["msg"].replace("Input should", "It must")
+    verb = "holds" if len(fault["loc"]) > 1 else "="
+    return f"{_setting(table, key, fault['input'], verb)}: {str(demand).rstrip('.')}."
+
+
+def _setting(table: type[Table], key: str, value: Any, verb: str = "=") -> str:
+    shown = redact(json.dumps(value, ensure_ascii=False, default=str))
+    shown = shown if len(shown) <= 200 else f"{shown[:200]}…"
+    return f"{table.header} {key} {verb} {shown}".strip()
+
+
+def _describe_unknown(table: type[Table], key: str) -> str:
+    fault = f"Unknown key {key!r} {_place(table)}."
+    # Of two tables with the same key, the present one is meant.
+    homes = {
+        _spelling(name): home for home in (*reversed(_TABLES), table) for name in home.model_fields
+    }
+    own = [_spelling(name) for name in table.model_fields]
+    plain = re.sub(r"[\s-]+", "_", key.strip().lower())
+    close = (
+        difflib.get_close_matches(plain, homes, n=1, cutoff=0.8)
+        or difflib.get_close_matches(plain, own, n=1)
+        or [name for name in own if plain in name.split("_")]
+    )
+    if not close:
+        return f"{fault} Known keys: {', '.join(own)}."
+    name, home = close[0], homes[close[0]]
+    if home is table:
+        return f"{fault} Did you mean {name}?"
+    where = _place(home) + ("" if home.header else ", before the first [table]")
+    return (
+        f"{fault} Move it: it belongs {where}."
+        if name == key
+        else (f"{fault} Did you mean {name}, which belongs {where}?")
+    )
+
+
+def _place(table: type[Table]) -> str:
+    return f"under {table.header}" if table.header else "at the top of the job"
+
+
+def _spelling(field: str) -> str:
+    """A field's key in a job file, where the job's sources are each a [source]."""
+    return "source" if field == "sources" else field
