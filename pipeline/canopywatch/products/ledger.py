@@ -1,0 +1,131 @@
+"""What one run's products leave for the next: patch ids, and the ground already announced.
+
+The layout is a stored format, described in docs/outputs.md.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from canopywatch.errors import StateError
+from canopywatch.grid import Grid, Layout, Window
+from canopywatch.storage import Folder
+
+FORMAT = 1
+_INDEX = "ledger.json"
+_DAMAGE = (FileNotFoundError, EOFError, KeyError, TypeError, ValueError)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The pixels of one window that have had status 2 in this run or an earlier one."""
+
+    pixels: np.ndarray
+    """Ascending positions in the flattened window."""
+    patch: np.ndarray
+    """Each pixel's patch id; 0 once it no longer has status 2."""
+    fresh: np.ndarray
+    """Whether this run is the first to announce the pixel."""
+
+    @classmethod
+    def none(cls) -> Entries:
+        return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, bool))
+
+    def select(self, which: np.ndarray) -> Entries:
+        return Entries(self.pixels[which], self.patch[which], self.fresh[which])
+
+    def save(self, folder: Folder, block: Window) -> None:
+        content = io.BytesIO()
+        np.savez_compressed(
+            content,
+            step=np.diff(self.pixels, prepend=0).astype("<u4"),
+            patch=self.patch.astype("<u4"),
+            fresh=self.fresh,
+        )
+        folder.write(f"{block.name}.npz", content.getvalue())
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """A completely written ledger."""
+
+    folder: Folder
+    layout: Layout
+    next_id: int
+    filled: frozenset[str]
+    """Names of the blocks that have entries."""
+
+    @classmethod
+    def open(cls, folder: Folder) -> Ledger:
+        try:
+            index = json.loads(folder.read(_INDEX))
+            if index["format"] > FORMAT:
+                raise StateError(
+                    f"{folder.path(_INDEX)} has format {index['format']}, but this release reads "
+                    f"up to format {FORMAT}. Upgrade canopywatch."
+                )
+            layout = Layout(Grid(**index["grid"]), (*index["row_edges"],), (*index["col_edges"],))
+            return cls(folder, layout, index["next_id"], frozenset(index["blocks"]))
+        except _DAMAGE as error:
+            raise _damaged(folder, _INDEX) from error
+
+    def save(self) -> None:
+        index = {
+            "format": FORMAT,
+            **asdict(self.layout),
+            "next_id": self.next_id,
+            "blocks": sorted(self.filled),
+        }
+        self.folder.write(_INDEX, json.dumps(index, default=np.generic.item).encode())
+
+    def read(self, window: Window) -> Entries:
+        """The entries of any window, whichever blocks they were stored in."""
+        pixels, patch, fresh = [], [], []
+        for block in self._filled_blocks:
+            if block == window:
+                return self._read_block(block)
+            if block.overlap(window):
+                entries = self._read_block(block)
+                rows, cols = np.divmod(entries.pixels, block.width)
+                rows += block.row - window.row
+                cols += block.col - window.col
+                inside = (rows >= 0) & (rows < window.height) & (cols >= 0) & (cols < window.width)
+                pixels.append((rows * window.width + cols)[inside])
+                patch.append(entries.patch[inside])
+                fresh.append(entries.fresh[inside])
+        if not pixels:
+            return Entries.none()
+        joined = Entries(np.concatenate(pixels), np.concatenate(patch), np.concatenate(fresh))
+        return joined.select(np.argsort(joined.pixels))
+
+    def confirmed(self, window: Window) -> Entries:
+        """The entries that have status 2."""
+        entries = self.read(window)
+        return entries.select(entries.patch > 0)
+
+    @cached_property
+    def _filled_blocks(self) -> list[Window]:
+        return [block for block in self.layout.blocks if block.name in self.filled]
+
+    def _read_block(self, block: Window) -> Entries:
+        name = f"{block.name}.npz"
+        try:
+            with np.load(io.BytesIO(self.folder.read(name))) as stored:
+                pixels = np.cumsum(stored["step"], dtype=np.int64)
+                return Entries(pixels, stored["patch"].astype(np.int64), stored["fresh"])
+        except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+            raise _damaged(self.folder, name) from error
+
+
+def _damaged(folder: Folder, name: str) -> StateError:
+    return StateError(
+        f"{folder.path(name)} is missing or damaged, so earlier alerts cannot be told from new "
+        "ones. Restore it from a backup, or run the job into an empty output folder."
+    )

@@ -1,0 +1,53 @@
+"""The figures of a finished set of products."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from canopywatch.grid import Grid
+
+
+@dataclass(frozen=True)
+class Patch:
+    """One patch, with a point inside it. Dates are ISO text, None where no layer holds them."""
+
+    id: int
+    area_ha: float
+    lon: float
+    lat: float
+    onset_date: str | None = None
+    change_date: str | None = None
+
+
+@dataclass(frozen=True)
+class Summary:
+    grid: Grid
+    status_ha: dict[str, float]
+    """Hectares by the lower-case name of every `Status`, such as "confirmed"."""
+    monthly_ha: dict[str, float]
+    """Confirmed hectares by YYYY-MM of confirmation; empty without a change_date layer."""
+    patch_count: int
+    largest_patches: tuple[Patch, ...]
+    new_alert_count: int
+    new_alert_ha: float
+    files: tuple[str, ...]
+    """What was written into the target folder."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as JSON types."""
+        patches = [asdict(patch) for patch in self.largest_patches]
+        return asdict(self) | {"largest_patches": patches, "files": list(self.files)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Summary:
+        records = {
+            "grid": Grid(**stored["grid"]),
+            "largest_patches": tuple(Patch(**patch) for patch in stored["largest_patches"]),
+            "files": tuple(stored["files"]),
+        }
+        return cls(**stored | records)
+
+
+def hectares(pixels: float, grid: Grid) -> float:
+    return round(float(pixels * grid.pixel_ha), 6)

@@ -1,0 +1,122 @@
+"""The Dask graph that turns raw layers into products.
+
+Blocks are surveyed and entered in the ledger in parallel. Then one task for each file streams
+over the blocks, with the ledger telling it which pixels have passed the mapping unit.
+"""
+
+from dataclasses import dataclass
+from itertools import chain
+
+import dask
+import numpy as np
+
+from canopywatch.grid import Window
+from canopywatch.layers import STATUS, LayerSource, Status
+from canopywatch.products import patches
+from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.rasters import write_layer
+from canopywatch.products.summary import Summary, hectares
+from canopywatch.storage import Folder
+
+_MAX_TASKS_PER_PASS = 256
+
+
+@dataclass(frozen=True)
+class _Order:
+    """What every task needs, sent to each worker once."""
+
+    source: LayerSource
+    target: Folder
+    ledger: Folder
+    previous: Ledger | None
+    min_pixels: int
+    run: int
+
+    def earlier(self, block: Window) -> Entries:
+        return self.previous.read(block) if self.previous else Entries.none()
+
+
+def write_products(
+    source: LayerSource,
+    target: Folder,
+    *,
+    min_patch_ha: float,
+    run: int,
+    ledger: Folder,
+    previous_ledger: Folder | None,
+) -> Summary:
+    """Write the layers as COGs, the patches, the new alerts and the styles into `target`."""
+    grid = source.layout.grid
+    previous = Ledger.open(previous_ledger) if previous_ledger else None
+    if previous and previous.layout.grid != grid:
+        previous = None
+    min_pixels = patches.mapping_unit_pixels(min_patch_ha, grid)
+    order = dask.delayed(_Order(source, target, ledger, previous, min_pixels, run), traverse=False)
+
+    count = len(source.layout.blocks)
+    step = -(-count // _MAX_TASKS_PER_PASS)
+    batches = [range(start, min(start + step, count)) for start in range(0, count, step)]
+    surveys = [dask.delayed(_survey)(order, batch) for batch in batches]
+    numbering = dask.delayed(_number)(order, surveys)
+    filled = [dask.delayed(_enter)(order, numbering, batch) for batch in batches]
+    written = dask.delayed(_close_ledger)(order, numbering, filled)
+    rasters = [dask.delayed(_write_raster)(order, written, n) for n in range(len(source.layers))]
+    files, areas = dask.compute(rasters, dask.delayed(_areas)(order, written))
+    return Summary(grid, areas, {}, 0, (), 0, 0.0, tuple(files))
+
+
+def _areas(order: _Order, ledger: Ledger) -> dict[str, float]:
+    counts = np.zeros(256, np.int64)
+    for block in ledger.layout.blocks:
+        counts += np.bincount(order.source.read(block, STATUS.name).ravel(), minlength=256)
+    kept = sum(len(ledger.confirmed(block).pixels) for block in ledger.layout.blocks)
+    counts[Status.BELOW_MAPPING_UNIT], counts[Status.CONFIRMED] = (
+        counts[Status.CONFIRMED] - kept,
+        kept,
+    )
+    return {code.name.lower(): hectares(counts[code], ledger.layout.grid) for code in Status}
+
+
+def _survey(order: _Order, batch: range) -> list[patches.Survey]:
+    layout = order.source.layout
+    return [
+        patches.survey_block(
+            order.source.read(block, STATUS.name),
+            block,
+            layout.grid,
+            order.earlier(block),
+            order.min_pixels,
+        )
+        for block in layout.blocks[batch.start : batch.stop]
+    ]
+
+
+def _number(order: _Order, surveys: list[list[patches.Survey]]) -> patches.Numbering:
+    next_id = order.previous.next_id if order.previous else 1
+    return patches.number_patches(
+        [*chain(*surveys)], order.source.layout, order.min_pixels, next_id
+    )
+
+
+def _enter(order: _Order, numbering: patches.Numbering, batch: range) -> list[str]:
+    """Write the ledger's blocks, and name those that have entries."""
+    blocks = order.source.layout.blocks
+    filled = []
+    for number in batch:
+        block, ids = blocks[number], numbering.by_block[number]
+        earlier = order.earlier(block)
+        if ids.size or earlier.pixels.size:
+            status = order.source.read(block, STATUS.name)
+            patches.enter_block(status, ids, earlier).save(order.ledger, block)
+            filled.append(block.name)
+    return filled
+
+
+def _close_ledger(order: _Order, numbering: patches.Numbering, filled: list[list[str]]) -> Ledger:
+    ledger = Ledger(order.ledger, order.source.layout, numbering.next_id, frozenset(chain(*filled)))
+    ledger.save()
+    return ledger
+
+
+def _write_raster(order: _Order, ledger: Ledger, number: int) -> str:
+    return write_layer(order.source, order.source.layers[number], ledger, order.target)

@@ -1,0 +1,60 @@
+"""Raw layers held in memory, as input for the products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from canopywatch.grid import Grid, Layout
+from canopywatch.layers import Layer, Status, monitoring_layers
+from canopywatch.products import write_products
+from canopywatch.storage import Folder
+
+SIGNALS = ("B04", "NDMI")
+
+
+@dataclass(frozen=True)
+class ArraySource:
+    layout: Layout
+    layers: tuple[Layer, ...]
+    arrays: dict[str, np.ndarray]
+
+    def read(self, block, name):
+        rows = slice(block.row, block.row + block.height)
+        values = self.arrays[name][..., rows, block.col : block.col + block.width]
+        values.flags.writeable = False
+        return values
+
+
+def draw(*rows):
+    """A status map from text: # is confirmed, and anything else stable."""
+    return np.array([[2 * (mark == "#") for mark in row] for row in rows], np.uint8)
+
+
+def monitored(status, *, block=4, edges=None, grid=None):
+    """The six layers around `status`. Column c is confirmed on the 15th of month c % 12 + 1."""
+    grid = grid or Grid(32633, 500_000.0, 5_200_000.0, 10.0, *status.shape)
+    layout = Layout(grid, *edges) if edges else Layout.regular(grid, block)
+    confirmed = status == Status.CONFIRMED
+    rows, cols = np.indices(status.shape)
+    dates = 20190015 + (cols % 12 + 1) * 100
+    arrays = {
+        "status": status,
+        "change_date": np.where(confirmed, dates, 0).astype("int32"),
+        "onset_date": np.where(confirmed, dates - 10, 0).astype("int32"),
+        "magnitude": np.where(confirmed, [rows / 8, -cols / 8], np.nan).astype("float32"),
+        "alert_count": np.where(confirmed, rows % 5 + 1, 0).astype("uint8"),
+        "last_observed": np.full(status.shape, 20191231, "int32"),
+    }
+    return ArraySource(layout, monitoring_layers(SIGNALS), arrays)
+
+
+def publish(source, folder, *, run=1, min_patch_ha=0.0):
+    """Write the products of a run into `folder`/`run`, following on from the run before it."""
+    return write_products(
+        source,
+        Folder(f"{folder}/{run}"),
+        min_patch_ha=min_patch_ha,
+        run=run,
+        ledger=Folder(f"{folder}/ledger{run}"),
+        previous_ledger=Folder(f"{folder}/ledger{run - 1}") if run > 1 else None,
+    )
