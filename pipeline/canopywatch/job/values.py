@@ -13,7 +13,7 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import BeforeValidator
 
-_folder: ContextVar[Path] = ContextVar("folder", default=Path())  # noqa: B039 (a Path is immutable)
+_folder: ContextVar[Path] = ContextVar("folder", default=Path())
 _CATALOG_FILES = ("catalog.json", "collection.json", "items.json")
 
 

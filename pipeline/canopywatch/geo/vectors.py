@@ -1,0 +1,210 @@
+"""Users' vector files: geometries, attributes and CRS, from whichever format they came in."""
+
+import re
+import tempfile
+import warnings
+import zipfile
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+import shapely
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from canopywatch.errors import InputError, redact
+from canopywatch.geo.polygons import crs_name
+from canopywatch.text import MAX_TEXT_BYTES, decode_text, read_text
+
+MAX_VECTOR_BYTES = 2 * 2**30
+
+_JSON, _WKT = (".geojson", ".json"), (".wkt", ".txt")
+_ARCHIVES = (".zip", ".kmz")
+_DATASETS = (".gpkg", ".shp", ".fgb", ".gml", ".gpx", ".kml", ".geojson")
+VECTOR_SUFFIXES = frozenset((*_JSON, *_WKT, *_ARCHIVES, *_DATASETS))
+_FORMATS = "GeoPackage, GeoJSON, Shapefile (zipped too), KML, KMZ, FlatGeobuf, GML, GPX or WKT"
+
+
+@dataclass(frozen=True)
+class Features:
+    """The rows of a vector file."""
+
+    geometries: np.ndarray
+    """Two-dimensional shapely geometries, x or longitude first; None for a row without one."""
+    attributes: dict[str, np.ndarray]
+    crs: CRS | None
+
+
+def suffix_of(location: str | Path) -> str:
+    """The lower-case extension of a path or URL."""
+    text = str(location)
+    return Path(urlsplit(text).path if "://" in text else text).suffix.lower()
+
+
+def read_features(location: str | Path, *, layer: str | None = None) -> Features:
+    """Read a file or URL. Several layers need `layer`, except KML's folders, which are joined."""
+    name = redact(str(location))
+    if suffix_of(location) not in VECTOR_SUFFIXES:
+        raise InputError(f"Cannot tell the format of {name} from its name. Give a {_FORMATS} file.")
+    if "://" not in str(location):
+        return _read_file(Path(location), layer, name)
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, f"download{suffix_of(location)}")
+        _download(str(location), copy)
+        return _read_file(copy, layer, name)
+
+
+def parse_wkt(text: str, *, name: str) -> Features:
+    """One or more geometries as WKT, optionally after "SRID=…;"."""
+    srid = re.search(r"(?i)SRID=(\d+)\s*;", text)
+    body = re.sub(r"(?i)SRID=\d+\s*;", "", text).strip().strip("\"'")
+    pieces = re.split(r"(?<=\))[ \t]*\n\s*(?=[A-Za-z])", body)
+    try:
+        with np.errstate(invalid="ignore"):
+            geometries = shapely.force_2d(shapely.from_wkt(pieces, on_invalid="fix"))
+        if shapely.is_missing(geometries).any():
+            shapely.from_wkt(pieces)  # only the strict reader says what is wrong
+        return Features(geometries, {}, CRS.from_epsg(srid[1]) if srid else None)
+    except (shapely.errors.ShapelyError, NotImplementedError, CRSError) as error:
+        raise InputError(
+            f"Cannot read {name} as WKT: {str(error).strip()}. "
+            "It should look like POLYGON ((15.7 47.2, 15.8 47.2, 15.8 47.3, 15.7 47.2))."
+        ) from error
+
+
+def _download(url: str, target: Path) -> None:
+    from canopywatch.geo.download import download
+
+    download(url, target, max_bytes=MAX_VECTOR_BYTES)
+
+
+def _read_file(path: Path, layer: str | None, name: str) -> Features:
+    if not path.is_file():
+        raise InputError(f"There is no file {name}. Check the path.")
+    _check_size(path.stat().st_size, name)
+    suffix = suffix_of(path)
+    if suffix in _ARCHIVES:
+        return _read_archive(path, layer, name)
+    if suffix in _WKT:
+        return parse_wkt(read_text(path), name=name)
+    if suffix in _JSON:
+        return _read_dataset(read_text(path).strip().encode(), layer, name)
+    if suffix == ".kml":
+        return _read_dataset(_xml_as_utf8(path, name), layer, name, join_layers=True)
+    if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".shx", ".SHX")):
+        raise InputError(f"{name} lacks its .shx file. Copy the .shx, .dbf and .prj along with it.")
+    # GDAL reads some characters of a path as syntax, but those of an absolute one rarely.
+    return _read_dataset(path.absolute(), layer, name)
+
+
+def _check_size(size: int, name: str, limit: int = MAX_VECTOR_BYTES) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name} holds {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB. "
+            "Clip it to the area first."
+        )
+
+
+def _read_archive(path: Path, layer: str | None, name: str) -> Features:
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            with zipfile.ZipFile(path) as archive:
+                _check_size(sum(entry.file_size for entry in archive.infolist()), name)
+                archive.extractall(scratch)
+        except (zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError) as error:
+            raise InputError(f"Cannot unpack {name}: {error}. Zip it again.") from error
+        members = {
+            str(file.relative_to(scratch).with_suffix("")): file
+            for file in sorted(Path(scratch).rglob("*"))
+            # macOS adds a hidden twin of every file.
+            if suffix_of(file) in _DATASETS and not file.name.startswith("._")
+        }
+        if len(members) == 1:
+            return _read_file(*members.values(), layer, name)  # type: ignore[call-arg]
+        stems = {file.stem: file for file in members.values()}
+        members = stems if len(stems) == len(members) else members
+        return _read_file(members[_choose(list(members), layer, name)], None, name)
+
+
+def _xml_as_utf8(path: Path, name: str) -> bytes:
+    """Editors change a file's encoding but not its declaration, so the bytes count first."""
+    _check_size(path.stat().st_size, name, MAX_TEXT_BYTES)
+    content = path.read_bytes()
+    if declared := re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", content):
+        try:
+            content.decode()
+        except UnicodeDecodeError:
+            with suppress(LookupError, UnicodeDecodeError):
+                content = content.decode(declared[1].decode()).encode()
+    return re.sub(r"^\s*<\?xml[^>]*>\s*", "", decode_text(content, name=name)).encode()
+
+
+def _read_dataset(
+    dataset: Path | bytes, layer: str | None, name: str, *, join_layers: bool = False
+) -> Features:
+    import pyogrio  # slow to import, and workers never read vectors
+
+    try:
+        with warnings.catch_warnings():
+            # GDAL remarks on what is mended here anyway: open rings, heights, repeated ids.
+            warnings.simplefilter("ignore")
+            layers = [title for title, kind in pyogrio.list_layers(dataset) if kind is not None]
+            if isinstance(dataset, bytes) and len(layers) == 1:
+                chosen = [0]  # the name of a layer read from memory changes with every read
+            elif join_layers and layer is None and layers:
+                chosen = list(range(len(layers)))
+            else:
+                chosen = [_choose(layers, layer, name)]  # type: ignore[list-item]
+            tables = [pyogrio.raw.read(dataset, layer=one, force_2d=True) for one in chosen]
+            return _join(tables)
+    except (RuntimeError, OSError, UnicodeError, shapely.errors.ShapelyError) as error:
+        cause = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).partition("; It might")[0]
+        raise InputError(
+            f"Cannot read {name}: {cause.rstrip('.')}. Save it again as {_FORMATS}."
+        ) from error
+
+
+def _choose(layers: list[str], wanted: str | None, name: str) -> str:
+    if not layers:
+        raise InputError(f"{name} holds no geometries. Give a {_FORMATS} file that does.")
+    if wanted is None and len(layers) == 1:
+        return layers[0]
+    alike = [title for title in layers if title.casefold() == (wanted or "").casefold()]
+    if alike:
+        return wanted if wanted in alike else alike[0]
+    fault = "several layers" if wanted is None else f"no layer {wanted!r}"
+    raise InputError(
+        f"{name} has {fault}. Name one of these as the layer, or save it alone: "
+        f"{', '.join(layers)}."
+    )
+
+
+def _join(tables: list[Any]) -> Features:
+    """One set of features from the results of `pyogrio.raw.read`."""
+    wkb = [geometries for _, _, geometries, _ in tables]
+    columns = [dict(zip(meta["fields"], values, strict=True)) for meta, _, _, values in tables]
+    attributes = {
+        field: np.concatenate(
+            [
+                own.get(field, np.full(len(rows), None))
+                for own, rows in zip(columns, wkb, strict=True)
+            ]
+        )
+        for field in dict.fromkeys(field for own in columns for field in own)
+    }
+    geometries = shapely.from_wkb(np.concatenate(wkb), on_invalid="fix")
+    return Features(geometries, attributes, _horizontal_crs(tables[0][0]["crs"]))
+
+
+def _horizontal_crs(definition: str | None) -> CRS | None:
+    if not definition:
+        return None
+    crs = CRS(definition).to_2d()
+    # A GeoPackage cannot omit its CRS, and names a placeholder instead.
+    if crs.name.lower().startswith("undefined") or not (crs.is_geographic or crs.is_projected):
+        return None
+    return CRS(crs_name(crs))
