@@ -1,64 +1,78 @@
-"""Stream a layer's blocks into a Cloud Optimized GeoTIFF."""
+"""Apply the mapping unit to a layer, and publish it."""
 
-import tempfile
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
-import rasterio
-import rasterio.shutil
-from rasterio.windows import Window as RasterWindow
 
-from canopywatch.grid import Grid, Window
+from canopywatch.grid import Window
 from canopywatch.layers import STATUS, Layer, LayerSource, Status
+from canopywatch.products.cog import write_cog
+from canopywatch.products.dates import month_name
 from canopywatch.products.ledger import Ledger
-from canopywatch.products.palette import STATUS_CLASSES, rgb
+from canopywatch.products.scratch import scratch_folder
+from canopywatch.products.styles import write_date_style, write_status_style
 from canopywatch.storage import Folder
 
-Blocks = Iterable[tuple[Window, np.ndarray]]
+_Blocks = Iterator[tuple[Window, np.ndarray]]
 
 
-def write_layer(source: LayerSource, layer: Layer, ledger: Ledger, target: Folder) -> str:
-    """Write one layer with the mapping unit applied, and return the file's name."""
+def write_layer(source: LayerSource, layer: Layer, ledger: Ledger, target: Folder) -> list[str]:
+    """Write one layer as a COG, with its style if it has one, and return the files' names."""
     name = f"{layer.name}.tif"
-    with tempfile.TemporaryDirectory(prefix="canopywatch-") as scratch:
-        draft, cog = Path(scratch, "draft.tif"), Path(scratch, name)
-        _write_draft(draft, source.layout.grid, layer, _final_blocks(source, layer, ledger))
-        rasterio.shutil.copy(
-            draft, cog, driver="COG", compress="deflate", level=1, overview_resampling="nearest"
-        )
-        target.put(name, cog)
-    return name
+    months: set[str] = set()
+    blocks = _final_blocks(source, layer, ledger)
+    with scratch_folder() as scratch:
+        noted = _noting_months(blocks, months) if layer.is_date else blocks
+        write_cog(scratch / name, source.layout.grid, layer, noted)
+        target.put(name, scratch / name)
+    if layer.name == STATUS.name:
+        return [name, write_status_style(target)]
+    return [name, write_date_style(target, layer, months)] if layer.is_date else [name]
 
 
-def _final_blocks(
-    source: LayerSource, layer: Layer, ledger: Ledger
-) -> Iterator[tuple[Window, np.ndarray]]:
+def final_status(source: LayerSource, block: Window, confirmed: np.ndarray) -> np.ndarray:
+    """A block's status, given the flat positions that have passed the mapping unit."""
+    status = source.read(block, STATUS.name).copy()
+    status[status == np.uint8(Status.CONFIRMED)] = Status.BELOW_MAPPING_UNIT
+    status.put(confirmed, Status.CONFIRMED)
+    return status
+
+
+def read_pixels(source: LayerSource, block: Window, name: str, pixels: np.ndarray) -> np.ndarray:
+    """A layer at flat positions of a block, as (band, pixel)."""
+    rows, cols = np.divmod(pixels, block.width)
+    return np.atleast_2d(source.read(block, name)[..., rows, cols])
+
+
+def _final_blocks(source: LayerSource, layer: Layer, ledger: Ledger) -> _Blocks:
     for block in source.layout.blocks:
         if layer.name == STATUS.name:
-            status = source.read(block, layer.name).copy()
-            status[status == np.uint8(Status.CONFIRMED)] = Status.BELOW_MAPPING_UNIT
-            status.put(ledger.confirmed(block).pixels, Status.CONFIRMED)
-            yield block, status
+            values = final_status(source, block, ledger.confirmed(block).pixels)
         elif not layer.confirmed_only:
-            yield block, source.read(block, layer.name)
+            values = _canonical(source.read(block, layer.name), layer)
         elif (pixels := ledger.confirmed(block).pixels).size:
-            raw = source.read(block, layer.name).reshape(-1, block.height * block.width)
-            kept = np.full(raw.shape, layer.nodata, layer.dtype)
-            kept[:, pixels] = raw[:, pixels]
-            yield block, kept
+            kept = _canonical(read_pixels(source, block, layer.name, pixels), layer)
+            values = np.full((len(kept), block.height * block.width), layer.nodata, layer.dtype)
+            values[:, pixels] = kept
+        else:
+            continue
+        yield block, values.reshape(-1, *block.shape)
 
 
-def _write_draft(path: Path, grid: Grid, layer: Layer, blocks: Blocks) -> None:
-    names = layer.bands or (layer.name,)
-    with rasterio.open(
-        path, "w", driver="GTiff", height=grid.height, width=grid.width, count=len(names),
-        dtype=layer.dtype, nodata=float(layer.nodata), crs=grid.crs, transform=grid.transform,
-        tiled=True, sparse_ok=True, compress="zstd", zstd_level=1, bigtiff="yes",
-    ) as draft:  # fmt: skip
-        draft.descriptions = names
-        if layer.name == STATUS.name:
-            draft.write_colormap(1, {code: rgb(c) for code, (_, c) in STATUS_CLASSES.items()})
-        for block, values in blocks:
-            window = RasterWindow(block.col, block.row, block.width, block.height)
-            draft.write(values.reshape(-1, *block.shape), window=window)
+def _noting_months(blocks: _Blocks, months: set[str]) -> _Blocks:
+    """Pass blocks of dates on, adding the first and last month of each to `months`."""
+    for block, dates in blocks:
+        if latest := int(dates.max()):
+            # As unsigned numbers less one, zeros become the greatest.
+            earliest = int((dates.astype(np.uint32) - 1).min()) + 1
+            months.update(month_name(day // 100) for day in (earliest, latest))
+        yield block, dates
+
+
+def _canonical(values: np.ndarray, layer: Layer) -> np.ndarray:
+    """The layer's type, with one bit pattern for NaN and for zero, so that files repeat."""
+    values = values.astype(layer.dtype, copy=False)
+    if values.dtype.kind == "f":
+        values = values + 0
+        values[np.isnan(values)] = np.nan
+    return values

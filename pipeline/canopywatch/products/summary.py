@@ -7,6 +7,12 @@ from typing import Any
 
 from canopywatch.grid import Grid
 
+CHANGES_FILE = "changes.gpkg"
+ALERTS_FILE = "new_alerts.geojson"
+OVERVIEW_FILE = "overview.png"
+ITEM_FILE = "item.json"
+REPORT_FILE = "report.html"
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -16,12 +22,24 @@ class Patch:
     area_ha: float
     lon: float
     lat: float
+    x: float
+    y: float
     onset_date: str | None = None
     change_date: str | None = None
 
 
 @dataclass(frozen=True)
+class PatchTotals:
+    count: int
+    largest: tuple[Patch, ...]
+    alert_count: int
+    alert_ha: float
+
+
+@dataclass(frozen=True)
 class Summary:
+    """What `write_products` found and wrote."""
+
     grid: Grid
     status_ha: dict[str, float]
     """Hectares by the lower-case name of every `Status`, such as "confirmed"."""

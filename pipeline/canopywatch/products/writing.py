@@ -8,14 +8,20 @@ from dataclasses import dataclass
 from itertools import chain
 
 import dask
-import numpy as np
 
 from canopywatch.grid import Window
-from canopywatch.layers import STATUS, LayerSource, Status
+from canopywatch.layers import STATUS, LayerSource
 from canopywatch.products import patches
 from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.overview import write_overview
 from canopywatch.products.rasters import write_layer
-from canopywatch.products.summary import Summary, hectares
+from canopywatch.products.summary import (
+    ALERTS_FILE,
+    CHANGES_FILE,
+    OVERVIEW_FILE,
+    PatchTotals,
+    Summary,
+)
 from canopywatch.storage import Folder
 
 _MAX_TASKS_PER_PASS = 256
@@ -45,7 +51,11 @@ def write_products(
     ledger: Folder,
     previous_ledger: Folder | None,
 ) -> Summary:
-    """Write the layers as COGs, the patches, the new alerts and the styles into `target`."""
+    """Write the layers as COGs, the patches, the new alerts and the styles into `target`.
+
+    `ledger` is an empty folder that receives what the next run needs as its `previous_ledger`.
+    A previous ledger of another grid is ignored: ids start at 1 and every patch is new.
+    """
     grid = source.layout.grid
     previous = Ledger.open(previous_ledger) if previous_ledger else None
     if previous and previous.layout.grid != grid:
@@ -61,20 +71,21 @@ def write_products(
     filled = [dask.delayed(_enter)(order, numbering, batch) for batch in batches]
     written = dask.delayed(_close_ledger)(order, numbering, filled)
     rasters = [dask.delayed(_write_raster)(order, written, n) for n in range(len(source.layers))]
-    files, areas = dask.compute(rasters, dask.delayed(_areas)(order, written))
-    return Summary(grid, areas, {}, 0, (), 0, 0.0, tuple(files))
-
-
-def _areas(order: _Order, ledger: Ledger) -> dict[str, float]:
-    counts = np.zeros(256, np.int64)
-    for block in ledger.layout.blocks:
-        counts += np.bincount(order.source.read(block, STATUS.name).ravel(), minlength=256)
-    kept = sum(len(ledger.confirmed(block).pixels) for block in ledger.layout.blocks)
-    counts[Status.BELOW_MAPPING_UNIT], counts[Status.CONFIRMED] = (
-        counts[Status.CONFIRMED] - kept,
-        kept,
+    totals, (status_ha, monthly_ha), names = dask.compute(
+        dask.delayed(_write_vectors)(order, written, numbering),
+        dask.delayed(_write_overview)(order, written),
+        rasters,
     )
-    return {code.name.lower(): hectares(counts[code], ledger.layout.grid) for code in Status}
+    return Summary(
+        grid=grid,
+        status_ha=status_ha,
+        monthly_ha=monthly_ha,
+        patch_count=totals.count,
+        largest_patches=totals.largest,
+        new_alert_count=totals.alert_count,
+        new_alert_ha=totals.alert_ha,
+        files=(*chain(*names), CHANGES_FILE, ALERTS_FILE, OVERVIEW_FILE),
+    )
 
 
 def _survey(order: _Order, batch: range) -> list[patches.Survey]:
@@ -118,5 +129,16 @@ def _close_ledger(order: _Order, numbering: patches.Numbering, filled: list[list
     return ledger
 
 
-def _write_raster(order: _Order, ledger: Ledger, number: int) -> str:
+def _write_raster(order: _Order, ledger: Ledger, number: int) -> list[str]:
     return write_layer(order.source, order.source.layers[number], ledger, order.target)
+
+
+def _write_overview(order: _Order, ledger: Ledger) -> tuple[dict[str, float], dict[str, float]]:
+    return write_overview(order.source, ledger, order.target)
+
+
+def _write_vectors(order: _Order, ledger: Ledger, numbering: patches.Numbering) -> PatchTotals:
+    # pyogrio brings a second GDAL, which only the worker that runs this task should load.
+    from canopywatch.products.vectors import write_vectors
+
+    return write_vectors(order.source, ledger, numbering.last_block, order.run, order.target)

@@ -1,0 +1,1 @@
+"""Numba arithmetic on bare arrays. Kernels are serial: Dask owns the parallelism."""

@@ -1,0 +1,98 @@
+"""How kernels are compiled: on first use, once per installation."""
+
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from filelock import FileLock
+
+step: Callable[[Callable], Any] = numba.njit(error_model="numpy", forceinline=True)
+"""Decorates a part of a kernel."""
+
+_numba_settings_lock = threading.Lock()
+
+
+def gufunc(types: str, layout: str) -> Callable[[Callable], Callable]:
+    """Like `numba.guvectorize`, but compiled or loaded from the cache at the first call."""
+
+    def decorate(function: Callable) -> Callable:
+        @functools.cache
+        def compiled() -> Callable:
+            with _shared_cache() as cache:
+                return numba.guvectorize([types], layout, cache=cache)(function).ufunc
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            # Lanes that hold no pixel compute NaN by design.
+            with np.errstate(all="ignore"):
+                return compiled()(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def kernel(types: str) -> Callable[[Callable], Callable]:
+    """Like `gufunc`, for a plain function with one signature."""
+
+    def decorate(function: Callable) -> Callable:
+        @functools.cache
+        def compiled() -> Callable:
+            with _shared_cache() as cache:
+                return numba.njit(types, cache=cache, nogil=True, error_model="numpy")(function)
+
+        return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+
+    return decorate
+
+
+@contextmanager
+def _shared_cache() -> Iterator[bool]:
+    """Point Numba at the cache, if there is one, while other processes wait for the result."""
+    folder = cache_folder()
+    if folder is None:
+        yield False
+        return
+    with _numba_settings_lock, FileLock(folder / "compile.lock"):
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            yield True
+        finally:
+            numba.config.CACHE_DIR = before
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first writable place for compiled kernels, or None.
+
+    Its name follows all the kernels' source, since Numba notices changes only in a kernel's own
+    file and not in the steps that it calls.
+    """
+    here = Path(__file__).parent
+    source = b"".join(file.read_bytes() for file in sorted(here.glob("*.py")))
+    name = f"canopywatch-{hashlib.sha256(source).hexdigest()[:16]}"
+    for parent in _cache_parents(here):
+        try:
+            (parent / name).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=parent / name).close()
+        except OSError:
+            continue
+        return parent / name
+    return None
+
+
+def _cache_parents(package: Path) -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    yield package / "__pycache__"
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    if home.is_absolute():
+        yield home

@@ -1,0 +1,256 @@
+"""The Kalman filter of one signal: robust start, then forecast, anomaly test and update.
+
+z is an observation, h its design row, x the state [level, cos, sin, …] and P its covariance,
+R the observation variance, y the innovation and C its variance. Days count from the start of
+monitoring. A date that a pixel did not see changes no bit of its state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from canopywatch.kernels.compile import gufunc, step
+from canopywatch.kernels.irls import (
+    YEAR_DAYS,
+    Regression,
+    gather,
+    new_regression,
+    observations_needed,
+    regress,
+)
+from canopywatch.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Rows,
+    anywhere,
+    fma,
+    full,
+    load,
+    maximum,
+    minimum,
+    present,
+    rows,
+    sqrt,
+    store,
+    where,
+)
+from canopywatch.kernels.symmetric import at
+
+# A pixel's state is these slots, then x, then P's lower triangle. All NaN means not started.
+VARIANCE = 0  # R
+LAST_DAY = 1  # of the newest observation
+JOIN_DAY = 2  # JOINED once monitored; until then the earliest day for it, or NaN
+LESSONS = 3  # observations still to learn from before innovations count
+STREAK = 4  # anomalies less accepted observations, never below 0
+STREAK_DAY = 5  # when the streak began
+SLOTS = 6
+JOINED = -np.inf
+
+# A filter that has refused this many observations, for this long, describes a forest that is gone.
+RELEARN_STREAK, RELEARN_DAYS = 8, 180
+# What a learning filter assumes, in units of the signal's noise floor.
+PRIOR_LEVEL, PRIOR_SEASON, PRIOR_NOISE = 100.0, 5.0, 2.0
+NOISE_MEMORY = 8  # observations over which a learning filter estimates R
+
+
+class FilterSettings(NamedTuple):
+    min_sigma: float
+    gate: float  # g: the largest standardised innovation that is accepted
+    q_trend: float
+    q_season: float
+    adapts: float  # 1 if pixels join late and relearn, else 0
+
+
+class Model(NamedTuple):
+    n: int
+    slots: Rows
+    x: Rows
+    P: Rows
+    Ph: Rows
+
+
+def state_length(harmonics: int) -> int:
+    n = 2 * harmonics + 1
+    return SLOTS + n + n * (n + 1) // 2
+
+
+@step
+def _start(
+    model: Model, fit: Regression, history: np.ndarray, days: np.ndarray, first: int, how: FilterSettings
+) -> int:
+    """Fit the history. Returns how many of its gathered dates the unfitted lanes must learn from."""
+    length, count = gather(fit, history, first)
+    needed = observations_needed(model.n)
+    R, fitted = full(np.nan), count >= needed
+    if anywhere(fitted):
+        R, fitted = regress(fit, length, count, how.min_sigma, model.x, model.P)
+    last_day = full(np.nan)
+    for t in range(length):
+        last_day = where(present(fit.z[t]), days[fit.dates[t]], last_day)
+
+    slots = model.slots
+    slots[VARIANCE], slots[LAST_DAY] = R, last_day
+    slots[JOIN_DAY] = where(fitted, JOINED, np.nan)
+    slots[LESSONS] = slots[STREAK] = slots[STREAK_DAY] = full(0)
+    for i in range(model.n):
+        model.x[i] = where(fitted, model.x[i], 0)
+    _forget(model, ~fitted, how)
+    # Enough observations, but all of one season: only new ones can help.
+    slots[LESSONS] += where(~fitted & (count >= needed), count, 0)
+    return length if how.adapts and anywhere(~fitted & (count > 0)) else 0
+
+
+@step
+def _forget(model: Model, lanes: Mask, how: FilterSettings) -> None:
+    """Make `lanes` uncertain of their level and seasons, so that they learn them anew."""
+    slots, P = model.slots, model.P
+    for i in range(model.n):
+        for j in range(i):
+            P[at(i, j)] = where(lanes, 0, P[at(i, j)])
+        prior = (PRIOR_SEASON if i else PRIOR_LEVEL) * how.min_sigma
+        P[at(i, i)] = where(lanes, prior * prior, P[at(i, i)])
+    slots[VARIANCE] = where(lanes, (PRIOR_NOISE * how.min_sigma) ** 2, slots[VARIANCE])
+    slots[LESSONS] = where(lanes, observations_needed(model.n), slots[LESSONS])
+    slots[STREAK] = where(lanes, 0, slots[STREAK])
+
+
+@step
+def _advance_time(model: Model, seen: Mask, day: float, how: FilterSettings) -> None:
+    """P += Q, for the days since each lane's last observation or the start of monitoring."""
+    slots = model.slots
+    since = maximum(slots[LAST_DAY], 0) if day >= 0 else full(day)
+    elapsed = where(seen, (day - since) * slots[VARIANCE], 0)
+    for i in range(model.n):
+        model.P[at(i, i)] += elapsed * (how.q_season if i else how.q_trend)
+
+
+@step
+def _forecast(model: Model, design: np.ndarray, t: int) -> tuple[Lanes, Lanes]:
+    """h·x and C = h P hᵀ + R. Leaves P hᵀ in the model."""
+    expected = uncertainty = full(0)
+    for i in range(model.n):
+        total = full(0)
+        for j in range(model.n):
+            total = fma(model.P[at(i, j)], design[t, j], total)
+        model.Ph[i] = total
+        expected = fma(model.x[i], design[t, i], expected)
+        uncertainty = fma(total, design[t, i], uncertainty)
+    return expected, maximum(uncertainty, 0) + model.slots[VARIANCE]
+
+
+@step
+def _update(model: Model, lanes: Mask, y: Lanes, C: Lanes) -> None:
+    """x += k y and P −= k h P, with k = P hᵀ / C."""
+    x, P, Ph, per_C = model.x, model.P, model.Ph, 1 / C
+    for i in range(model.n):
+        k = Ph[i] * per_C
+        x[i] = where(lanes, fma(k, y, x[i]), x[i])
+        for j in range(i + 1):
+            P[at(i, j)] = where(lanes, P[at(i, j)] - k * Ph[j], P[at(i, j)])
+
+
+@step
+def _learn(model: Model, lanes: Mask, y: Lanes, C: Lanes, day: float, how: FilterSettings) -> None:
+    """Update with every observation, trusting outliers less, and estimate R along the way."""
+    slots = model.slots
+    surprise = y * y / C
+    _update(model, lanes, y, C * maximum(surprise / (how.gate * how.gate), 1))
+    R = slots[VARIANCE]
+    estimate = R + R * (minimum(surprise, how.gate * how.gate) - 1) / NOISE_MEMORY
+    slots[VARIANCE] = where(lanes, maximum(estimate, how.min_sigma * how.min_sigma), R)
+    slots[LESSONS] = where(lanes, maximum(slots[LESSONS] - 1, 0), slots[LESSONS])
+
+    join_day = where(lanes, minimum(slots[JOIN_DAY], day + YEAR_DAYS), slots[JOIN_DAY])
+    slots[JOIN_DAY] = where(lanes & (slots[LESSONS] <= 0) & (join_day <= day), JOINED, join_day)
+
+
+@step
+def _track_streak(model: Model, tested: Mask, anomalous: Mask, day: float, how: FilterSettings) -> None:
+    slots = model.slots
+    slots[STREAK_DAY] = where(anomalous & (slots[STREAK] <= 0), day, slots[STREAK_DAY])
+    streak = maximum(slots[STREAK] + where(anomalous, 1, where(tested, -1, 0)), 0)
+    slots[STREAK] = streak
+    outdated = anomalous & (streak >= RELEARN_STREAK) & (day - slots[STREAK_DAY] >= RELEARN_DAYS)
+    if anywhere(outdated):
+        _forget(model, outdated, how)
+
+
+@step
+def _observe(
+    model: Model, z: Lanes, design: np.ndarray, t: int, day: float, how: FilterSettings
+) -> tuple[Lanes, Lanes]:
+    """Take in one date. Returns y and √C, NaN where there is nothing to compare."""
+    slots, seen = model.slots, present(z)
+    ready = (slots[JOIN_DAY] <= JOINED) & (slots[LESSONS] <= 0)
+    tested = seen & ready
+
+    _advance_time(model, seen, day, how)
+    expected, C = _forecast(model, design, t)
+    y, spread = z - expected, sqrt(C)
+    accepted = abs(y) <= how.gate * spread
+    _update(model, tested & accepted, y, C)
+    if how.adapts:
+        if anywhere(seen & ~ready):
+            _learn(model, seen & ~ready, y, C, day, how)
+        _track_streak(model, tested, tested & ~accepted, day, how)
+    slots[LAST_DAY] = where(seen, maximum(slots[LAST_DAY], day), slots[LAST_DAY])
+    return where(tested, y, np.nan), where(tested, spread, np.nan)
+
+
+@step
+def _exchange(model: Model, state: np.ndarray, first: int, saving: bool) -> None:
+    """Copy the lanes' state from `state`, or to it."""
+    n = model.n
+    for part, start, length in ((model.slots, 0, SLOTS), (model.x, SLOTS, n), (model.P, SLOTS + n, at(n, 0))):
+        for i in range(length):
+            if saving:
+                store(state, start + i, first, part[i])
+            else:
+                part[i] = load(state, start + i, first)
+
+
+@gufunc(
+    "f4[:, :], f4[:, :], f4[:], f4[:, :], f4[:, :], f4[:], f4[:], f4[:, :], f4[:, :], f4[:, :], f4[:, :]",
+    "(h,p),(h,n),(h),(m,p),(m,n),(m),(k),(s,p)->(s,p),(m,p),(m,p)",
+)
+def filter_pixels(
+    history: np.ndarray,
+    history_design: np.ndarray,
+    history_days: np.ndarray,
+    observed: np.ndarray,
+    design: np.ndarray,
+    days: np.ndarray,
+    settings: np.ndarray,
+    state: np.ndarray,
+    next_state: np.ndarray,
+    departure: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    """Filter a row of pixels, from `state` or, if that is all NaN, from a fit of `history`.
+
+    Pixels are the last axis, adjacent in memory. `departure` is y and `spread` is √C.
+    """
+    how = FilterSettings(settings[0], settings[1], settings[2], settings[3], settings[4])
+    n = design.shape[1]
+    model = Model(n, rows(SLOTS), rows(n), rows(at(n, 0)), rows(n))
+    fit = new_regression(history_design)
+
+    for first in range(0, state.shape[1], WIDTH):
+        if anywhere(present(load(state, VARIANCE, first))):
+            _exchange(model, state, first, False)
+        else:
+            lessons = _start(model, fit, history, history_days, first, how)
+            unfitted = ~(model.slots[JOIN_DAY] <= JOINED)
+            for t in range(lessons):
+                z, date = where(unfitted, fit.z[t], np.nan), fit.dates[t]
+                _observe(model, z, history_design, date, history_days[date], how)
+
+        for t in range(len(days)):
+            z = load(observed, t, first)
+            y = root_C = full(np.nan)
+            if anywhere(present(z)):
+                y, root_C = _observe(model, z, design, t, days[t], how)
+            store(departure, t, first, y)
+            store(spread, t, first, root_C)
+        _exchange(model, next_state, first, True)

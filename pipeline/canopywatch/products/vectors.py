@@ -1,0 +1,147 @@
+"""Write changes.gpkg and new_alerts.geojson, a batch of patches at a time."""
+
+import json
+import sqlite3
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyogrio.errors
+import pyogrio.raw
+import shapely
+
+from canopywatch.grid import Grid
+from canopywatch.layers import CHANGE_DATE, ONSET_DATE, LayerSource
+from canopywatch.products.alerts import AlertFile
+from canopywatch.products.ledger import Ledger
+from canopywatch.products.lonlat import to_lonlat
+from canopywatch.products.outlines import Fields, Outlines, to_map, trace_patches
+from canopywatch.products.scratch import scratch_failure, scratch_folder
+from canopywatch.products.summary import ALERTS_FILE, CHANGES_FILE, Patch, PatchTotals, hectares
+from canopywatch.storage import Folder
+
+_LARGEST = 10
+_TABLE = "changes"
+
+
+def write_vectors(
+    source: LayerSource, ledger: Ledger, last_block: dict[int, int], run: int, target: Folder
+) -> PatchTotals:
+    grid, fields = source.layout.grid, Fields.of(source)
+    largest: list[Patch] = []
+    count = fresh_pixels = 0
+    with scratch_folder() as scratch:
+        changes = _ChangesFile(scratch / CHANGES_FILE, grid, fields)
+        with AlertFile(scratch / ALERTS_FILE) as alerts:
+            for whole, fresh in trace_patches(source, ledger, last_block, fields):
+                changes.add(whole)
+                alerts.add(_alert_features(whole, fresh, grid, fields, run))
+                largest += _largest(whole, grid, fields)
+                largest = sorted(largest, key=lambda patch: (-patch.area_ha, patch.id))[:_LARGEST]
+                count += len(whole.ids)
+                fresh_pixels += int(fresh.pixels.sum())
+        changes.finish(count)
+        target.put(CHANGES_FILE, changes.path)
+        target.put(ALERTS_FILE, alerts.path)
+    return PatchTotals(count, tuple(largest), alerts.count, hectares(fresh_pixels, grid))
+
+
+@dataclass(frozen=True)
+class _ChangesFile:
+    path: Path
+    grid: Grid
+    fields: Fields
+
+    def add(self, patches: Outlines) -> None:
+        columns = {
+            # With the id as the key, the order of the rows does not depend on the blocks.
+            "fid": patches.ids,
+            "id": patches.ids,
+            "area_ha": _areas(patches.pixels, self.grid),
+            **self.fields.attributes(patches),
+        }
+        try:
+            pyogrio.raw.write(
+                str(self.path),
+                shapely.to_wkb(to_map(patches.shapes, self.grid)),
+                [np.ma.getdata(column) for column in columns.values()],
+                list(columns),
+                field_mask=[np.ma.getmaskarray(column) for column in columns.values()],
+                layer=_TABLE,
+                driver="GPKG",
+                geometry_type="MultiPolygon",
+                crs=self.grid.crs,
+                append=self.path.exists(),
+                # Software built on GDAL before 3.7 warns about the default, 1.4.
+                dataset_options={"VERSION": "1.2"},
+            )
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+            raise scratch_failure(self.path, error) from error
+
+    def finish(self, count: int) -> None:
+        """Make sure that all `count` patches are there, as GDAL hides failures while closing."""
+        if not self.path.exists():
+            self.add(Outlines.none(self.fields))
+        try:
+            with closing(sqlite3.connect(self.path)) as database:
+                found = {
+                    database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+                    for table in (_TABLE, f"rtree_{_TABLE}_geom_rowid")
+                }
+        except sqlite3.Error as error:
+            raise scratch_failure(self.path, error) from error
+        if found != {count}:
+            raise scratch_failure(self.path, f"it holds {min(found)} of {count} patches")
+
+
+def _areas(pixels: np.ndarray, grid: Grid) -> np.ndarray:
+    return (pixels * grid.pixel_ha).round(6)
+
+
+def _iso_dates(patches: Outlines, fields: Fields) -> dict[str, list[str | None]]:
+    attributes = fields.attributes(patches)
+    return {
+        name: [day and day.isoformat() for day in attributes[name].tolist()]
+        for name in (ONSET_DATE.name, CHANGE_DATE.name)
+        if name in attributes
+    }
+
+
+def _alert_features(
+    whole: Outlines, fresh: Outlines, grid: Grid, fields: Fields, run: int
+) -> list[str]:
+    patch_pixels = whole.pixels[np.searchsorted(whole.ids, fresh.ids)]
+    columns = {
+        "patch_id": fresh.ids.tolist(),
+        "kind": np.where(fresh.pixels == patch_pixels, "new", "grew").tolist(),
+        "run": [run] * len(fresh.ids),
+        "area_ha": _areas(fresh.pixels, grid).tolist(),
+        "patch_area_ha": _areas(patch_pixels, grid).tolist(),
+        **_iso_dates(fresh, fields),
+    }
+    geometries = shapely.to_geojson(to_lonlat(to_map(fresh.shapes, grid), grid))
+    properties = (
+        dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    )
+    return [
+        f'{{"type":"Feature","id":"{run}-{row["patch_id"]}",'
+        f'"properties":{json.dumps(row)},"geometry":{geometry}}}'
+        for row, geometry in zip(properties, geometries, strict=True)
+    ]
+
+
+def _largest(patches: Outlines, grid: Grid, fields: Fields) -> list[Patch]:
+    top = patches.select(np.argsort(-patches.pixels, kind="stable")[:_LARGEST])
+    points = to_map(shapely.point_on_surface(shapely.normalize(top.shapes)), grid)
+    places = np.hstack([*map(shapely.get_coordinates, (to_lonlat(points, grid), points))]).tolist()
+    dates = _iso_dates(top, fields)
+    return [
+        Patch(
+            int(top.ids[row]),
+            hectares(top.pixels[row], grid),
+            *place,
+            **{name: days[row] for name, days in dates.items()},
+        )
+        for row, place in enumerate(places)
+    ]
