@@ -36,3 +36,27 @@ def real_data():
     if os.environ.get("CI") == "true":
         pytest.fail("CI must run the tests on real data, but ../shared/data is absent")
     pytest.skip("the real data in ../shared/data is absent")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes, since some faults show only across processes."""
+    from distributed import Client
+
+    with Client(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        set_as_default=False,
+    ) as client:
+        yield client
+
+
+@pytest.fixture
+def on_cluster(client):
+    """Make `client` the current one for a test."""
+    import dask
+
+    with client.as_current(), dask.config.set(scheduler=client):
+        yield client
