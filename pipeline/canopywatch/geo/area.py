@@ -13,6 +13,7 @@ from canopywatch.geo import polygons
 from canopywatch.geo.mgrs import tile_square
 from canopywatch.geo.polygons import LONLAT
 from canopywatch.geo.vectors import Features, parse_wkt, read_features
+from canopywatch.grid import Bounds
 from canopywatch.job import Area
 
 logger = logging.getLogger(__name__)
@@ -38,6 +39,16 @@ class Region:
     tile: str | None
     fingerprint: str
     """The same for the same outline and CRS, whatever file or format held it."""
+
+    @property
+    def hull(self) -> shapely.Geometry:
+        """The convex hull in degrees. Across the antimeridian, longitude runs past 180."""
+        return shapely.multipolygons(polygons.unwrap(polygons.parts_of(self.lonlat))).convex_hull
+
+    @property
+    def place(self) -> str:
+        """Where the area lies, in words for a message."""
+        return _place_of(self.lonlat)
 
     def in_crs(self, epsg: int) -> shapely.Geometry:
         """The outline in another CRS, or untouched in its own."""
@@ -85,11 +96,18 @@ def load_region(area: Area) -> Region:
 
 
 def read_polygons(
-    location: str, *, layer: str | None = None, stated: CRS | None = None
+    location: str,
+    *,
+    layer: str | None = None,
+    stated: CRS | None = None,
+    near: Bounds | None = None,
 ) -> tuple[np.ndarray, CRS]:
-    """The polygons of a file, not yet mended, and their CRS: `stated` if the file has none."""
+    """The polygons of a file, not yet mended, and their CRS: `stated` if the file has none.
+
+    Those far from `near`, a box in degrees, may be left out.
+    """
     name = redact(location)
-    features = read_features(location, layer=layer)
+    features = read_features(location, layer=layer, near=near)
     parts = _polygons_of(features, name)
     in_degrees = _could_be_degrees(parts)
     # GeoJSON counts as degrees unless it says otherwise, yet is often written in metres.
@@ -222,8 +240,12 @@ def _check_suits(crs: CRS, lonlat: shapely.Geometry, name: str) -> None:
     margin = 20
     near = shapely.box(use.west - margin, use.south - margin, east + margin, use.north + margin)
     if not polygons.split_at_antimeridian(near).intersects(lonlat):
-        middle = lonlat.representative_point()
         raise InputError(
-            f"{name} lies at longitude {middle.x:.1f}, latitude {middle.y:.1f}, far from where "
-            f"{crs.name} is used. Check crs and the coordinates. {_ORDER}"
+            f"{name} lies at {_place_of(lonlat)}, far from where {crs.name} is used. Check crs "
+            f"and the coordinates. {_ORDER}"
         )
+
+
+def _place_of(lonlat: shapely.Geometry) -> str:
+    middle = lonlat.representative_point()
+    return f"longitude {middle.x:.2f}, latitude {middle.y:.2f}"

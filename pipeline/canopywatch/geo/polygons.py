@@ -8,10 +8,13 @@ import shapely
 from pyproj import CRS, Transformer
 from shapely.affinity import translate
 
+from canopywatch.grid import Bounds
+
 LONLAT = CRS.from_epsg(4326)
 
 # A straight edge this short bends by about a centimetre in another CRS.
 _EDGE_M, _EDGE_DEGREES = 500, 0.005
+_BOX_MARGIN_DEGREES = 0.002
 
 
 def parts_of(geometries: np.ndarray | shapely.Geometry) -> np.ndarray:
@@ -57,6 +60,26 @@ def unwrap(polygons: np.ndarray) -> np.ndarray:
     )
     moved_west, _, moved_east, _ = shapely.total_bounds(moved)
     return moved if 0 < moved_east - moved_west <= 180 else polygons
+
+
+def unwrap_each(polygons: np.ndarray) -> np.ndarray:
+    """Like `unwrap`, for scattered polygons: only those that span the antimeridian move."""
+    west, _, east, _ = shapely.bounds(polygons).T
+    polygons = polygons.copy()
+    for index in np.flatnonzero(east - west > 180):
+        polygons[index] = unwrap(polygons[[index]])[0]
+    return polygons
+
+
+def box_in(crs: CRS, lonlat: Bounds) -> shapely.Geometry:
+    """A little more than the box `lonlat`, in `crs`. In degrees, under each of its longitudes."""
+    around = shapely.box(*lonlat).buffer(_BOX_MARGIN_DEGREES, join_style="mitre")
+    moved = reproject(np.array([around]), LONLAT, crs)
+    if crs.is_geographic:
+        box = unwrap(moved)[0].envelope
+        return shapely.multipolygons([translate(box, turn) for turn in (-360, 0, 360)])
+    corners = shapely.get_coordinates(moved)
+    return shapely.multipoints(corners[np.isfinite(corners).all(axis=1)]).envelope
 
 
 def split_at_antimeridian(outline: shapely.Geometry) -> shapely.Geometry:

@@ -17,7 +17,8 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from canopywatch.errors import InputError, redact
-from canopywatch.geo.polygons import crs_name
+from canopywatch.geo.polygons import box_in, crs_name
+from canopywatch.grid import Bounds
 from canopywatch.text import MAX_TEXT_BYTES, decode_text, read_text
 
 MAX_VECTOR_BYTES = 2 * 2**30
@@ -45,17 +46,22 @@ def suffix_of(location: str | Path) -> str:
     return Path(urlsplit(text).path if "://" in text else text).suffix.lower()
 
 
-def read_features(location: str | Path, *, layer: str | None = None) -> Features:
-    """Read a file or URL. Several layers need `layer`, except KML's folders, which are joined."""
+def read_features(
+    location: str | Path, *, layer: str | None = None, near: Bounds | None = None
+) -> Features:
+    """Read a file or URL. Several layers need `layer`, except KML's folders, which are joined.
+
+    With `near`, a box in degrees, rows far from it may be left out.
+    """
     name = redact(str(location))
     if suffix_of(location) not in VECTOR_SUFFIXES:
         raise InputError(f"Cannot tell the format of {name} from its name. Give a {_FORMATS} file.")
     if "://" not in str(location):
-        return _read_file(Path(location), layer, name)
+        return _read_file(Path(location), layer, name, near)
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, f"download{suffix_of(location)}")
         _download(str(location), copy)
-        return _read_file(copy, layer, name)
+        return _read_file(copy, layer, name, near)
 
 
 def parse_wkt(text: str, *, name: str) -> Features:
@@ -82,13 +88,13 @@ def _download(url: str, target: Path) -> None:
     download(url, target, max_bytes=MAX_VECTOR_BYTES)
 
 
-def _read_file(path: Path, layer: str | None, name: str) -> Features:
+def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) -> Features:
     if not path.is_file():
         raise InputError(f"There is no file {name}. Check the path.")
     _check_size(path.stat().st_size, name)
     suffix = suffix_of(path)
     if suffix in _ARCHIVES:
-        return _read_archive(path, layer, name)
+        return _read_archive(path, layer, name, near)
     if suffix in _WKT:
         return parse_wkt(read_text(path), name=name)
     if suffix in _JSON:
@@ -98,7 +104,7 @@ def _read_file(path: Path, layer: str | None, name: str) -> Features:
     if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".shx", ".SHX")):
         raise InputError(f"{name} lacks its .shx file. Copy the .shx, .dbf and .prj along with it.")
     # GDAL reads some characters of a path as syntax, but those of an absolute one rarely.
-    return _read_dataset(path.absolute(), layer, name)
+    return _read_dataset(path.absolute(), layer, name, near=near)
 
 
 def _check_size(size: int, name: str, limit: int = MAX_VECTOR_BYTES) -> None:
@@ -109,7 +115,7 @@ def _check_size(size: int, name: str, limit: int = MAX_VECTOR_BYTES) -> None:
         )
 
 
-def _read_archive(path: Path, layer: str | None, name: str) -> Features:
+def _read_archive(path: Path, layer: str | None, name: str, near: Bounds | None) -> Features:
     with tempfile.TemporaryDirectory() as scratch:
         try:
             with zipfile.ZipFile(path) as archive:
@@ -124,10 +130,10 @@ def _read_archive(path: Path, layer: str | None, name: str) -> Features:
             if suffix_of(file) in _DATASETS and not file.name.startswith("._")
         }
         if len(members) == 1:
-            return _read_file(*members.values(), layer, name)  # type: ignore[call-arg]
+            return _read_file(members.popitem()[1], layer, name, near)
         stems = {file.stem: file for file in members.values()}
         members = stems if len(stems) == len(members) else members
-        return _read_file(members[_choose(list(members), layer, name)], None, name)
+        return _read_file(members[_choose(list(members), layer, name)], None, name, near)
 
 
 def _xml_as_utf8(path: Path, name: str) -> bytes:
@@ -144,7 +150,12 @@ def _xml_as_utf8(path: Path, name: str) -> bytes:
 
 
 def _read_dataset(
-    dataset: Path | bytes, layer: str | None, name: str, *, join_layers: bool = False
+    dataset: Path | bytes,
+    layer: str | None,
+    name: str,
+    *,
+    join_layers: bool = False,
+    near: Bounds | None = None,
 ) -> Features:
     import pyogrio  # slow to import, and workers never read vectors
 
@@ -159,13 +170,26 @@ def _read_dataset(
                 chosen = list(range(len(layers)))
             else:
                 chosen = [_choose(layers, layer, name)]  # type: ignore[list-item]
-            tables = [pyogrio.raw.read(dataset, layer=one, force_2d=True) for one in chosen]
-            return _join(tables)
+            return _join([_read_layer(dataset, one, near) for one in chosen])
     except (RuntimeError, OSError, UnicodeError, shapely.errors.ShapelyError) as error:
         cause = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).partition("; It might")[0]
         raise InputError(
             f"Cannot read {name}: {cause.rstrip('.')}. Save it again as {_FORMATS}."
         ) from error
+
+
+def _read_layer(dataset: Path | bytes, layer: str | int, near: Bounds | None) -> Any:
+    import pyogrio
+
+    crs = _horizontal_crs(pyogrio.read_info(dataset, layer=layer)["crs"]) if near else None
+    # A box cannot span the antimeridian.
+    if near and crs and (crs.is_projected or -179 < near[0] < near[2] < 179):
+        boxes = shapely.get_parts(box_in(crs, near))
+        if not (box := boxes[len(boxes) // 2]).is_empty:
+            table = pyogrio.raw.read(dataset, layer=layer, force_2d=True, bbox=box.bounds)
+            if len(table[2]):  # else the whole file must show what is wrong
+                return table
+    return pyogrio.raw.read(dataset, layer=layer, force_2d=True)
 
 
 def _choose(layers: list[str], wanted: str | None, name: str) -> str:
@@ -178,8 +202,8 @@ def _choose(layers: list[str], wanted: str | None, name: str) -> str:
         return wanted if wanted in alike else alike[0]
     fault = "several layers" if wanted is None else f"no layer {wanted!r}"
     raise InputError(
-        f"{name} has {fault}. Name one of these as the layer, or save it alone: "
-        f"{', '.join(layers)}."
+        f"{name} has {fault}. Set layer (for a mask, forest_layer) to one of these, or save "
+        f"it alone: {', '.join(layers)}."
     )
 
 

@@ -35,6 +35,7 @@ class Area(Table):
     resolution: float | None = Field(default=None, ge=1, le=1000)
     """Metres. None: that of the finest band."""
     forest_mask: str | LandCover | None = None
+    forest_layer: str | None = None
     forest_classes: Annotated[tuple[int, ...], BeforeValidator(as_list)] = ()
     forest_min: float | None = None
 
@@ -90,7 +91,7 @@ class Area(Table):
             raise ValueError(f"has layer = {self.layer!r} but no file. Remove layer.")
         if self.forest_classes and self.forest_min is not None:
             raise ValueError("has both forest_classes and forest_min. Keep one of them.")
-        if self.forest_mask is None and (self.forest_classes or self.forest_min is not None):
-            key = "forest_classes" if self.forest_classes else "forest_min"
-            raise ValueError(f"has {key} but no forest_mask to apply it to. Add forest_mask.")
+        for key in ("forest_layer", "forest_classes", "forest_min"):
+            if self.forest_mask is None and getattr(self, key) not in (None, ()):
+                raise ValueError(f"has {key} but no forest_mask to apply it to. Add forest_mask.")
         return self

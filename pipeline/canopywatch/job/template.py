@@ -61,14 +61,17 @@ _TEMPLATE = """\
 _SETTING = re.compile(r"^# (?P<key>\w+) = .*?(?P<comment>  # .*)?$", re.MULTILINE)
 
 
-def write_template(path: str | Path, **given: Any) -> None:
-    """Write a valid job file with the `given` keys set. An existing file is never replaced.
+def write_template(path: str | Path, **given: Any) -> Path:
+    """Write a valid job file with the `given` keys set, and return its path.
 
-    None counts as not given. Relative paths are taken to start at the new file's folder.
+    `path` may be a folder, for job.toml. An existing file is never replaced. None counts as not
+    given. A `Path` starts at the working folder, but text is written as it is.
     """
-    path = Path(path)
-    text = _fill({key: value for key, value in given.items() if value is not None})
-    with relative_to(path.absolute().parent):
+    path = Path(path).expanduser()
+    path = path / "job.toml" if path.is_dir() or not (path.suffix or path.exists()) else path
+    folder = path.absolute().parent
+    text = _fill({key: _from(folder, value) for key, value in given.items() if value is not None})
+    with relative_to(folder):
         Job(**parse_toml(text))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -80,6 +83,16 @@ def write_template(path: str | Path, **given: Any) -> None:
         raise OutputError(
             f"Cannot write {path}: {error.strerror}. Choose another folder."
         ) from error
+    return path
+
+
+def _from(folder: Path, value: Any) -> Any:
+    """A path as the job file in `folder` must spell it."""
+    if not isinstance(value, Path):
+        return value
+    if not value.is_absolute():
+        value = Path(os.path.relpath(value, folder.resolve()))
+    return value.as_posix()
 
 
 def _fill(given: dict[str, Any]) -> str:

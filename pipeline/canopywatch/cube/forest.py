@@ -1,0 +1,198 @@
+"""Which pixels are forest, by a raster, polygons or a land-cover collection."""
+
+import logging
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from canopywatch.errors import InputError, redact
+from canopywatch.geo import polygons
+from canopywatch.geo.area import Region, read_polygons
+from canopywatch.geo.rasters import Raster, Survey, exact_centres, sample_nearest, survey
+from canopywatch.geo.vectors import VECTOR_SUFFIXES, suffix_of
+from canopywatch.grid import Bounds, Grid
+from canopywatch.job import Area, LandCover
+
+logger = logging.getLogger(__name__)
+
+_ROLE = "forest mask"
+
+
+class Forest(Protocol):
+    """A checked mask. It holds neither pixels nor polygons, so it travels to workers."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Follows the rule and what the mask holds around the area, but not where it is kept."""
+
+    @property
+    def local_paths(self) -> tuple[str, ...]:
+        """The files that workers must see."""
+
+    def read(self, grid: Grid) -> np.ndarray:
+        """Whether each pixel's centre lies in forest, as bool (y, x)."""
+
+
+def open_forest(area: Area, region: Region, year: int) -> Forest:
+    """Check the mask of `area`. `year`, when monitoring starts, picks among land-cover maps."""
+    mask = area.forest_mask
+    if mask is None:
+        logger.warning(
+            "The job has no forest mask, so harvested fields will raise alerts too. "
+            "Set forest_mask under [area]."
+        )
+        return _Everywhere()
+    if isinstance(mask, str) and suffix_of(mask) in VECTOR_SUFFIXES:
+        return _open_polygons(mask, area, region)
+    if area.forest_layer is not None:
+        raise InputError("[area] has forest_layer, but its forest_mask is a raster. Remove it.")
+    if isinstance(mask, LandCover):
+        return _open_rasters(_land_cover_tiles(mask, region, year), area, region)
+    return _open_rasters((Raster(mask, _ROLE),), area, region)
+
+
+@dataclass(frozen=True)
+class _Everywhere:
+    fingerprint: str = "none"
+    local_paths: tuple[str, ...] = ()
+
+    def read(self, grid: Grid) -> np.ndarray:
+        return np.ones(grid.shape, bool)
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """The stored values that mean forest: `classes`, or all from `minimum` up."""
+
+    classes: tuple[int, ...]
+    minimum: float | None = None
+
+    def __str__(self) -> str:
+        if self.minimum is None:
+            return f"forest_classes = {sorted(set(self.classes))}"
+        return f"forest_min = {self.minimum:.10g}"
+
+    def accepts(self, values: np.ndarray) -> np.ndarray:
+        return np.isin(values, self.classes) if self.minimum is None else values >= self.minimum
+
+
+@dataclass(frozen=True)
+class _RasterForest:
+    tiles: tuple[Raster, ...]
+    rule: _Rule
+    fingerprint: str
+    local_paths: tuple[str, ...]
+
+    def read(self, grid: Grid) -> np.ndarray:
+        forest = np.zeros(grid.shape, bool)
+        for tile in self.tiles:
+            values = tile.read(lambda dataset: sample_nearest(dataset, grid))
+            forest |= self.rule.accepts(values.data) & ~values.mask
+        return forest
+
+
+def _land_cover_tiles(land_cover: LandCover, region: Region, year: int) -> tuple[Raster, ...]:
+    from canopywatch.catalog import find_assets  # slow to import, and workers never search
+
+    found = find_assets(land_cover, region.lonlat, year)
+    return tuple(Raster(asset.href, _ROLE, access) for asset, access in found)
+
+
+def _open_rasters(tiles: tuple[Raster, ...], area: Area, region: Region) -> Forest:
+    found = survey(tiles, region)
+    rule = _choose_rule(area, found, tiles[0])
+    if found.is_whole and not rule.accepts(np.array(list(found.values), found.dtype)).any():
+        raise InputError(
+            f"The {tiles[0]} shows no forest in the area with {rule}: it holds "
+            f"{_describe(found.values)} there. Set forest_classes or forest_min to match, or give "
+            "another mask."
+        )
+    if found.coverage < 0.98:
+        logger.warning(
+            "The %s covers about %.0f%% of the area. The rest counts as not forest.",
+            tiles[0],
+            100 * found.coverage,
+        )
+    return _RasterForest(tiles, rule, f"{found.digest} {rule}", found.files)
+
+
+def _choose_rule(area: Area, found: Survey, raster: Raster) -> _Rule:
+    if area.forest_classes or area.forest_min is not None:
+        return _Rule(area.forest_classes, area.forest_min)
+    for yes in (1, 255):
+        if found.values <= {0, yes}:
+            return _Rule((yes,))
+    raise InputError(
+        f"The {raster} holds {_describe(found.values)}, not just 0 and 1. Say under [area] which "
+        "mean forest: forest_classes = [...] for a map of classes, or forest_min = 30 for tree "
+        "cover in percent."
+    )
+
+
+def _describe(values: frozenset[float]) -> str:
+    if len(values) > 12:
+        return f"values from {min(values):g} to {max(values):g}"
+    return ", ".join(f"{value:g}" for value in sorted(values)) or "only no-data"
+
+
+@dataclass(frozen=True)
+class _PolygonForest:
+    location: str
+    layer: str | None
+    near: Bounds
+    """The area in degrees, with longitudes past 180 across the antimeridian."""
+    fingerprint: str
+
+    @property
+    def local_paths(self) -> tuple[str, ...]:
+        return () if "://" in self.location else (self.location,)
+
+    def read(self, grid: Grid) -> np.ndarray:
+        wkb, boxes = _projected_stands(self, grid.epsg)
+        x, y = exact_centres(grid)
+        left, right = np.searchsorted(x, boxes[:, 0]), np.searchsorted(x, boxes[:, 2], "right")
+        top, bottom = np.searchsorted(-y, -boxes[:, 3]), np.searchsorted(-y, -boxes[:, 1], "right")
+        forest = np.zeros(grid.shape, bool)
+        for stand in np.flatnonzero((left < right) & (top < bottom)):
+            rows, cols = slice(top[stand], bottom[stand]), slice(left[stand], right[stand])
+            outline = shapely.from_wkb(wkb[stand])
+            forest[rows, cols] |= shapely.intersects_xy(outline, x[cols], y[rows, None])
+        return forest
+
+
+def _open_polygons(location: str, area: Area, region: Region) -> Forest:
+    name = f"The {_ROLE} {redact(location)}"
+    if area.forest_classes or area.forest_min is not None:
+        raise InputError(
+            f"{name} holds polygons, and all of them count as forest. Remove forest_classes and "
+            "forest_min, and save only the forest's polygons in the file."
+        )
+    near = region.hull.bounds
+    stands, crs = _read_stands(location, area.forest_layer, near)
+    if not len(stands):
+        raise InputError(
+            f"{name} has no polygon in the area, which is at {region.place}. Give a mask that "
+            "covers it, or check the file's CRS."
+        )
+    return _PolygonForest(location, area.forest_layer, near, polygons.fingerprint(stands, crs))
+
+
+def _read_stands(location: str, layer: str | None, near: Bounds) -> tuple[np.ndarray, CRS]:
+    parts, crs = read_polygons(location, layer=layer, near=near)
+    if crs.is_geographic:
+        parts = polygons.unwrap_each(parts)
+    return polygons.mend(parts[shapely.intersects(parts, polygons.box_in(crs, near))]), crs
+
+
+@lru_cache(maxsize=2)
+def _projected_stands(forest: _PolygonForest, epsg: int) -> tuple[np.ndarray, np.ndarray]:
+    """The polygons and their bounds, once per process: as WKB, which threads can share."""
+    stands, crs = _read_stands(forest.location, forest.layer, forest.near)
+    if polygons.fingerprint(stands, crs) != forest.fingerprint:
+        raise InputError(f"The {_ROLE} {redact(forest.location)} changed meanwhile. Run again.")
+    stands = polygons.reproject(stands, crs, CRS.from_epsg(epsg))
+    return shapely.to_wkb(stands), shapely.bounds(stands)
