@@ -1,0 +1,1 @@
+"""Accuracy that users can measure for themselves: sampling, assessment and calibration."""

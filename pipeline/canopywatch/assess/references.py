@@ -1,0 +1,303 @@
+"""What is known to have happened on the ground: labelled points or polygons, or a raster."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.vrt import WarpedVRT
+from rasterio.warp import transform_bounds
+
+from canopywatch.assess.cells import parse_dates, parse_numbers
+from canopywatch.assess.places import Places, read_places
+from canopywatch.assess.sheets import Column, Sheet, plain
+from canopywatch.errors import InputError, redact
+from canopywatch.geo.vectors import suffix_of
+from canopywatch.grid import Grid
+from canopywatch.products.dates import decode_dates
+
+logger = logging.getLogger(__name__)
+
+_RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".jp2")
+_UNSCORED = 255
+
+_LABELS = ("reference", "ref", "truth", "changed", "change", "label", "class", "disturbed")
+_CLASSES = ("class", "label", "landcover", "type", "category", "reference", "name")
+_DATES = ("reference_date", "ref_date", "date", "change_date", "disturbance_date", "datum", "fecha")
+_STRATA = ("stratum", "strata")
+_AREAS_IN_HA = {"stratum_m2": 1e-4, "stratum_ha": 1.0}
+
+_CHANGED = (
+    *("1", "yes", "y", "true", "ja", "wahr", "oui", "vrai", "si", "sim", "verdadero"),
+    *("change", "changed", "disturbed", "disturbance", "loss", "deforestation", "clearcut"),
+)
+_STABLE = (
+    *("0", "no", "n", "false", "nein", "falsch", "non", "faux", "nao", "falso"),
+    *("stable", "unchanged", "nochange", "undisturbed", "forest", "stableforest", "intact"),
+)
+_UNSURE = ("", "unsure", "unknown", "unclear", "skip", str(_UNSCORED))
+_MEANINGS = dict.fromkeys(_CHANGED, 1) | dict.fromkeys(_STABLE, 0) | dict.fromkeys(_UNSURE, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class ReferencePixels:
+    """The references on a grid, with one entry in each array for every point or pixel."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    changed: np.ndarray
+    dates: np.ndarray
+    """When the change first showed, as datetime64 days; NaT if unknown or stable."""
+    strata: np.ndarray
+    """Positions in the references' `stratum_ha`; 0 if they have no strata."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceFeatures:
+    """Points or polygons, each changed or stable."""
+
+    places: Places
+    changed: np.ndarray
+    dates: np.ndarray
+    strata: np.ndarray
+    stratum_ha: dict[str, float]
+    """The area of each stratum, NaN where the file omits it; empty without strata."""
+    unlabelled: int
+    """Rows that were left out because their label is blank or unsure."""
+
+    @property
+    def name(self) -> str:
+        return self.places.name
+
+    def pixels(self, grid: Grid) -> ReferencePixels:
+        rows, cols, own = self.places.pixels(grid)
+        return ReferencePixels(rows, cols, self.changed[own], self.dates[own], self.strata[own])
+
+
+@dataclass(frozen=True)
+class ReferenceRaster:
+    """A raster on any grid: 0 stable, 1 or YYYYMMDD changed, 255 or nodata not scored."""
+
+    location: str
+    changed_values: tuple[float, ...] = ()
+    """If given, the values that mean change. All others then mean stable."""
+
+    @property
+    def name(self) -> str:
+        return redact(self.location)
+
+    def pixels(self, grid: Grid) -> ReferencePixels:
+        layer = self._read(grid)
+        rows, cols = np.nonzero(~np.isnan(layer) & (layer != _UNSCORED))
+        values = layer[rows, cols]
+        is_date = (values >= 1970_00_00) & (values < 2100_00_00)
+        is_date[is_date] = _are_days(values[is_date].astype(np.int64))
+        if self.changed_values:
+            changed = np.isin(values, self.changed_values)
+        else:
+            changed = is_date | (values == 1)
+            for value in values[~changed & (values != 0)]:
+                raise InputError(
+                    f"{self.name} holds the value {value:.10g}. Use 0 for stable, 1 or a YYYYMMDD "
+                    "date for change and 255 for neither, or list the values that mean change "
+                    "with --changed."
+                )
+        dates = decode_dates(np.where(is_date & changed, values, 0))
+        return ReferencePixels(rows, cols, changed, dates, np.zeros(len(rows), np.intp))
+
+    def _read(self, grid: Grid) -> np.ndarray:
+        with _open_raster(self.location) as file:
+            area = transform_bounds(file.crs, grid.crs, *file.bounds)
+            if np.isfinite(area).all() and rasterio.coords.disjoint_bounds(area, grid.bounds):
+                return np.empty((0, 0))
+            with WarpedVRT(
+                file,
+                crs=grid.crs,
+                transform=grid.transform,
+                height=grid.height,
+                width=grid.width,
+                dtype="float64",
+                nodata=np.nan,
+                tolerance=1e-3,
+            ) as warped:
+                return warped.read(1)
+
+
+References = ReferenceFeatures | ReferenceRaster
+
+
+def read_references(
+    path: str | Path,
+    *,
+    column: str | None = None,
+    changed: Sequence[str | float] = (),
+    crs: str | None = None,
+    layer: str | None = None,
+    day_first: bool | None = None,
+) -> References:
+    """Read a table, a vector file or a raster that says where the forest changed.
+
+    `column` holds the labels, and `changed` lists those that mean change; usual ones need
+    neither. Without labels, rows with a date are changed and the others stable. `crs` is for
+    coordinates that name none and are not the map's, `layer` picks a layer or sheet, and
+    `day_first` settles dates like 01/02/2024.
+    """
+    wanted = [str(value) for value in ([changed] if isinstance(changed, str) else changed)]
+    if suffix_of(path) in _RASTER_SUFFIXES:
+        return _read_raster(str(path), wanted)
+    places, sheet = read_places(path, crs=crs, layer=layer)
+    labels = _find_labels(sheet, column, _LABELS)
+    dates = np.full(len(places.geometries), "NaT", "datetime64[D]")
+    if dated := sheet.find(*_DATES):
+        dates = parse_dates(dated, day_first=day_first)
+    if labels:
+        meanings = _interpret(labels, wanted, dates)
+    elif dated and not wanted:
+        meanings = (~np.isnat(dates)).astype(int)
+        if meanings.all():
+            logger.warning("%s has no labels and every row is dated: all are change.", sheet.name)
+    else:
+        raise InputError(
+            f"{sheet.name} does not say what changed: its columns are {sheet.headings}. Add one "
+            "called reference that holds change or stable, or name yours with --column."
+        )
+    kept = meanings >= 0
+    if not kept.any():
+        raise InputError(f"{sheet.name} has no label yet. Write change or stable in each row.")
+    strata, stratum_ha = _read_strata(sheet, len(kept))
+    dates[meanings != 1] = "NaT"
+    return ReferenceFeatures(
+        Places(places.name, places.geometries[kept], places.crs),
+        meanings[kept] == 1,
+        dates[kept],
+        strata[kept],
+        stratum_ha,
+        int((~kept).sum()),
+    )
+
+
+def read_classes(
+    path: str | Path, *, column: str | None = None, crs: str | None = None, layer: str | None = None
+) -> tuple[Places, np.ndarray]:
+    """Points or polygons with any class labels, as text. Rows without a label are left out.
+
+    Labels that differ only in letter case or spacing take their first spelling.
+    """
+    places, sheet = read_places(path, crs=crs, layer=layer)
+    labels = _find_labels(sheet, column, _CLASSES)
+    if labels is None or not any(labels.cells):
+        raise InputError(
+            f"{sheet.name} has no class labels: its columns are {sheet.headings}. Put them in a "
+            "column called class, or name yours."
+        )
+    classes = np.array(_unify(labels.cells))
+    if blank := int((classes == "").sum()):
+        logger.warning("%s: %d rows without a class are left out.", sheet.name, blank)
+    return Places(places.name, places.geometries[classes != ""], places.crs), classes[classes != ""]
+
+
+def _find_labels(sheet: Sheet, column: str | None, usual: Sequence[str]) -> Column | None:
+    found = sheet.find(*([column] if column else usual))
+    if column and found is None:
+        raise InputError(f"{sheet.name} has no column {column!r}. It has: {sheet.headings}.")
+    return found
+
+
+def _key(label: str) -> str:
+    """A label without what people vary: case, spacing, and a whole number's decimals."""
+    key = " ".join(label.casefold().split())
+    whole, _, decimals = key.replace(",", ".").partition(".")
+    return str(int(whole)) if whole.isdecimal() and not decimals.strip("0") else key
+
+
+def _unify(cells: list[str]) -> list[str]:
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(_key(cell), cell) for cell in cells]
+
+
+def _interpret(labels: Column, changed: list[str], dates: np.ndarray) -> np.ndarray:
+    """1 for change, 0 for stable and -1 for neither."""
+    keys, wanted = [_key(cell) for cell in labels.cells], {_key(value) for value in changed}
+    if wanted and wanted.isdisjoint(keys):
+        raise InputError(
+            f"No {labels.heading} in {labels.file} is {' or '.join(changed)}. Choose from: "
+            f"{', '.join(sorted(set(keys) - {''})[:20])}."
+        )
+    meanings = np.empty(len(keys), int)
+    for row, key in enumerate(keys):
+        # A number keeps its sign and point, or -1 would be 1.
+        usual = _MEANINGS.get(key if any(map(str.isdigit, key)) else plain(key))
+        if wanted:
+            meanings[row] = 1 if key in wanted else -1 if usual == -1 else 0
+        elif usual is None:
+            raise labels.fault(
+                row,
+                "which is not change, stable or unsure. Correct it, or list the labels that mean "
+                "change with --changed.",
+            )
+        else:
+            meanings[row] = 1 if not key and not np.isnat(dates[row]) else usual
+    return meanings
+
+
+def _read_strata(sheet: Sheet, count: int) -> tuple[np.ndarray, dict[str, float]]:
+    column = sheet.find(*_STRATA)
+    if column is None or not any(column.cells):
+        return np.zeros(count, np.intp), {}
+    if "" in column.cells:
+        raise column.fault(column.cells.index(""), "but other rows have one. Fill it in.")
+    names, strata = np.unique([_key(cell) for cell in column.cells], return_inverse=True)
+    hectares = np.full(len(names), np.nan)
+    for heading, unit in _AREAS_IN_HA.items():
+        if areas := sheet.find(heading):
+            values = parse_numbers(areas, beside=sheet.columns) * unit
+            for row in np.flatnonzero(~np.isnan(values)):
+                if values[row] <= 0 or abs(values[row] / hectares[strata[row]] - 1) > 1e-4:
+                    raise areas.fault(
+                        row,
+                        f"but must be the area of stratum {names[strata[row]]}: above 0, and the "
+                        "same in all its rows.",
+                    )
+                hectares[strata[row]] = values[row]
+    return strata, dict(zip(names.tolist(), hectares.tolist(), strict=True))
+
+
+def _read_raster(location: str, changed: list[str]) -> ReferenceRaster:
+    try:
+        raster = ReferenceRaster(location, tuple(float(value) for value in changed))
+    except ValueError as error:
+        raise InputError(
+            f"A raster's values that mean change are numbers, not {', '.join(changed)}."
+        ) from error
+    with _open_raster(location) as file:
+        if file.nodata == 0:
+            logger.warning("%s declares 0 as nodata, so no 0 counts as stable.", raster.name)
+    return raster
+
+
+def _are_days(numbers: np.ndarray) -> np.ndarray:
+    month, day = numbers // 100 % 100, numbers % 100
+    return (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+
+
+@contextmanager
+def _open_raster(location: str) -> Iterator[rasterio.DatasetReader]:
+    name = redact(location)
+    try:
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            file = rasterio.open(location)
+        with file:
+            if not file.crs:
+                raise InputError(f"{name} has no CRS. Save it as a GeoTIFF with one.")
+            yield file
+    except RasterioError as error:
+        raise InputError(
+            f"Cannot read {name}: {redact(str(error)).rstrip('.')}. Check the path and the file."
+        ) from error
