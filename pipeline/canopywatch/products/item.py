@@ -1,0 +1,118 @@
+"""item.json: the output as a STAC item."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import shapely
+
+from canopywatch import __version__
+from canopywatch.grid import Grid
+from canopywatch.layers import STATUS, Layer
+from canopywatch.products.lonlat import to_lonlat
+from canopywatch.products.palette import STATUS_CLASSES
+from canopywatch.products.summary import (
+    ALERTS_FILE,
+    CHANGES_FILE,
+    ITEM_FILE,
+    OVERVIEW_FILE,
+    Summary,
+)
+from canopywatch.storage import Folder
+
+_COG = "image/tiff; application=geotiff; profile=cloud-optimized"
+# Were the projection extension listed, pystac would drop proj:epsg, which stackstac needs.
+_EXTENSIONS = ("raster/v1.1.0", "classification/v2.0.0")
+_OTHER_ASSETS = {
+    CHANGES_FILE: ("Patches of change", "application/geopackage+sqlite3", "data"),
+    ALERTS_FILE: ("Newly confirmed change", "application/geo+json", "data"),
+    OVERVIEW_FILE: ("Map of change", "image/png", "thumbnail"),
+}
+
+
+def write_item(
+    target: Folder, summary: Summary, layers: Sequence[Layer], *, name: str, first: date, last: date
+) -> str:
+    """Describe the products in `target`, which cover `first` to `last`; return the file's name."""
+    grid = summary.grid
+    footprint = _footprint(grid)
+    item = {
+        "type": "Feature",
+        "stac_version": "1.0.0",
+        "stac_extensions": [
+            f"https://stac-extensions.github.io/{one}/schema.json" for one in _EXTENSIONS
+        ],
+        # Catalogues make paths and URLs of ids.
+        "id": re.sub(r"[^\w.-]+", "-", name).strip("-.") or "canopywatch",
+        "geometry": shapely.geometry.mapping(footprint),
+        "bbox": _bbox(footprint),
+        "properties": {
+            "title": name,
+            "datetime": f"{last:%Y-%m-%d}T00:00:00Z",
+            "start_datetime": f"{first:%Y-%m-%d}T00:00:00Z",
+            "end_datetime": f"{last:%Y-%m-%d}T23:59:59Z",
+            "gsd": grid.resolution,
+            "proj:code": grid.crs,
+            "proj:epsg": grid.epsg,
+            "proj:shape": grid.shape,
+            "proj:transform": grid.transform[:6],
+            "proj:bbox": grid.bounds,
+            "canopywatch:version": __version__,
+            "canopywatch:confirmed_ha": summary.status_ha["confirmed"],
+            "canopywatch:patch_count": summary.patch_count,
+        },
+        "links": [],
+        "assets": {layer.name: _layer_asset(layer) for layer in layers} | _other_assets(),
+    }
+    target.write(ITEM_FILE, json.dumps(item, indent=1, default=np.generic.item).encode() + b"\n")
+    return ITEM_FILE
+
+
+def _footprint(grid: Grid) -> shapely.Geometry:
+    west, south, east, north = grid.bounds
+    # Straight edges bend in longitude and latitude.
+    outline = shapely.box(*grid.bounds).segmentize(max(east - west, north - south) / 8)
+    return to_lonlat(np.array([outline]), grid)[0]
+
+
+def _bbox(footprint: shapely.Geometry) -> list[float]:
+    """West lies east of east if the footprint is cut at 180°."""
+    west, south, east, north = footprint.bounds
+    if east - west > 180:
+        parts = shapely.bounds(shapely.get_parts(footprint))
+        west, east = parts[:, 0].max(), parts[:, 2].min()
+    return [west, south, east, north]
+
+
+def _layer_asset(layer: Layer) -> dict[str, Any]:
+    nodata = "nan" if math.isnan(layer.nodata) else np.dtype(layer.dtype).type(layer.nodata)
+    band: dict[str, Any] = {"data_type": layer.dtype, "nodata": nodata}
+    if layer.name == STATUS.name:
+        band["classification:classes"] = [
+            {
+                "value": code,
+                "name": code.name.lower(),
+                "title": label,
+                "color_hint": colour[1:].upper(),
+            }
+            for code, (label, colour) in STATUS_CLASSES.items()
+        ]
+    asset = {
+        "href": f"./{layer.name}.tif",
+        "title": layer.description + (", as YYYYMMDD" if layer.is_date else ""),
+        "roles": ["data"],
+        "raster:bands": [band | {"name": name} for name in layer.bands] or [band],
+    }
+    # stackstac takes every asset of this type, and fails on a file with several bands.
+    return asset if len(layer.bands) > 1 else asset | {"type": _COG}
+
+
+def _other_assets() -> dict[str, dict[str, Any]]:
+    return {
+        file.partition(".")[0]: {"href": f"./{file}", "title": title, "type": kind, "roles": [role]}
+        for file, (title, kind, role) in _OTHER_ASSETS.items()
+    }

@@ -1,0 +1,40 @@
+"""What the report tells that the layers cannot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from canopywatch.scenes import SkippedScene
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFacts:
+    """How the layers came about. All text is shown as text."""
+
+    title: str
+    first: date
+    last: date
+    monitor_start: date | None = None
+    """None for a comparison of two dates."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    passes: tuple[tuple[date, float | None], ...] = ()
+    """The day of each pass, and its cloud cover in percent if the catalogue gives it."""
+    skipped: tuple[SkippedScene, ...] = ()
+    notes: tuple[str, ...] = ()
+    figures: tuple[tuple[str, bytes], ...] = ()
+    """Captions and PNG files."""
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """Two (3, y, x) composites of the whole grid at reduced size, with NaN for gaps."""
+
+    before: np.ndarray
+    after: np.ndarray
+    bands: tuple[str, ...]
+    """The bands to show as red, green and blue."""
+    before_label: str
+    after_label: str
