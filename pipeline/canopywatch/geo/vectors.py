@@ -1,6 +1,7 @@
 """Users' vector files: geometries, attributes and CRS, from whichever format they came in."""
 
 import re
+import shutil
 import tempfile
 import warnings
 import zipfile
@@ -26,6 +27,7 @@ MAX_VECTOR_BYTES = 2 * 2**30
 _JSON, _WKT = (".geojson", ".json"), (".wkt", ".txt")
 _ARCHIVES = (".zip", ".kmz")
 _DATASETS = (".gpkg", ".shp", ".fgb", ".gml", ".gpx", ".kml", ".geojson")
+_SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".gpkg-wal")
 VECTOR_SUFFIXES = frozenset((*_JSON, *_WKT, *_ARCHIVES, *_DATASETS))
 _FORMATS = "GeoPackage, GeoJSON, Shapefile (zipped too), KML, KMZ, FlatGeobuf, GML, GPX or WKT"
 
@@ -91,7 +93,7 @@ def _download(url: str, target: Path) -> None:
 def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) -> Features:
     if not path.is_file():
         raise InputError(f"There is no file {name}. Check the path.")
-    _check_size(path.stat().st_size, name)
+    _check_size(path.stat().st_size, name, MAX_VECTOR_BYTES)
     suffix = suffix_of(path)
     if suffix in _ARCHIVES:
         return _read_archive(path, layer, name, near)
@@ -99,15 +101,21 @@ def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) ->
         return parse_wkt(read_text(path), name=name)
     if suffix in _JSON:
         return _read_dataset(read_text(path).strip().encode(), layer, name)
-    if suffix == ".kml":
-        return _read_dataset(_xml_as_utf8(path, name), layer, name, join_layers=True)
+    if suffix in (".kml", ".gml"):
+        return _read_dataset(_xml_as_utf8(path, name), layer, name, join_layers=suffix == ".kml")
     if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".shx", ".SHX")):
         raise InputError(f"{name} lacks its .shx file. Copy the .shx, .dbf and .prj along with it.")
-    # GDAL reads some characters of a path as syntax, but those of an absolute one rarely.
-    return _read_dataset(path.absolute(), layer, name, near=near)
+    if not re.search(r"[!;?#]", str(path.absolute())):
+        return _read_dataset(path.absolute(), layer, name, near=near)
+    # pyogrio takes these characters for the syntax of a URL or an archive.
+    with tempfile.TemporaryDirectory() as scratch:
+        for file in path.parent.iterdir():
+            if file.stem == path.stem and file.suffix.lower() in (suffix, *_SIDECARS):
+                shutil.copyfile(file, Path(scratch, f"copy{file.suffix.lower()}"))
+        return _read_dataset(Path(scratch, f"copy{suffix}"), layer, name, near=near)
 
 
-def _check_size(size: int, name: str, limit: int = MAX_VECTOR_BYTES) -> None:
+def _check_size(size: int, name: str, limit: int) -> None:
     if size > limit:
         raise InputError(
             f"{name} holds {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB. "
@@ -119,7 +127,8 @@ def _read_archive(path: Path, layer: str | None, name: str, near: Bounds | None)
     with tempfile.TemporaryDirectory() as scratch:
         try:
             with zipfile.ZipFile(path) as archive:
-                _check_size(sum(entry.file_size for entry in archive.infolist()), name)
+                unpacked = sum(entry.file_size for entry in archive.infolist())
+                _check_size(unpacked, name, MAX_VECTOR_BYTES)
                 archive.extractall(scratch)
         except (zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError) as error:
             raise InputError(f"Cannot unpack {name}: {error}. Zip it again.") from error

@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     | "(?P<straight>[^"\n]*)"
     | ["“”„«](?P<double>[^"“”»\n]*)["“”»]
     | ['‘’‚](?P<single>[^\n]*?)['‘’](?=[^\S\n]*(?:[\n\#,=\]}]|\Z))
+    | (?P<day>(?<![\w./-])\d{4}(?P<gap>[-/.])\d\d?(?P=gap)\d\d?(?=[^\S\n]*(?:[\n\#,}]|\Z)))
     | (?P<switch>\b(?:True|TRUE|False|FALSE)\b)
     | (?P<space>[^\S\n] | [\u200b\ufeff])
     | (?P<minus>[\u2010-\u2013\u2212])
@@ -46,6 +47,9 @@ def _mend(token: re.Match[str]) -> str:
         case "straight" | "double" | "single" as quotes:
             # No value holds a tab or a new line, so "data\new" is a path and not an escape.
             return json.dumps(token[quotes], ensure_ascii=False)
+        case "day":
+            # As text, 2019-1-5 is understood too, and a day that does not exist is explained.
+            return f'"{token[0]}"'
         case "switch":
             return token[0].lower()
         case "space":
