@@ -1,0 +1,234 @@
+"""Put images on one grid. Each pixel takes the value under its centre, so nothing is blurred."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+
+import dask.array as da
+import numpy as np
+from affine import Affine
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from pyproj import CRS, Transformer
+
+from canopywatch.errors import InputError
+from canopywatch.grid import Bounds, Window
+from canopywatch.twodate.images import BLOCK, Image
+
+_LATTICE = 16
+"""Between CRSs, every so many pixels are projected and the rest interpolated."""
+
+
+def align(images: Sequence[Image]) -> list[Image]:
+    """The images on the grid of the finest, the first among equals, cut to their overlap.
+
+    If that grid is not north-up, square and in metres, the local UTM zone's takes its place.
+    """
+    _require_same_world(images)
+    sizes = [pixel_size(image) for image in images]
+    finest = next(i for i, size in zip(images, sizes, strict=True) if size <= min(sizes) * 1.001)
+    frame = finest if _is_map_grid(finest) else _utm_frame(finest)
+    window: Window | None = Window(0, 0, *frame.shape)
+    for image in images:
+        window = window and window.overlap(_footprint(image, frame))
+    if window is None:
+        places = "; ".join(
+            f"{image.name} spans {', '.join(f'{edge:.10g}' for edge in _bounds(image, frame.crs))}"
+            for image in images
+        )
+        raise InputError(
+            f"The images do not overlap: {places}. Give images of the same place, and check "
+            "their CRSs."
+        )
+    frame = _crop(frame, window)
+    return [resample(image, frame) for image in images]
+
+
+def resample(image: Image, frame: Image) -> Image:
+    """`image` on the grid and in the chunks of `frame`, NaN beyond its edge."""
+    _require_same_world([image, frame])
+    mapping = _Mapping(frame.crs, frame.transform, image.crs, image.transform)
+    if (shift := mapping.whole_shift) is not None:
+        window = Window(*shift, *frame.shape)
+        if window.overlap(Window(0, 0, *image.shape)) == window:
+            data = _crop(image, window).data.rechunk((-1, *frame.data.chunks[1:]))
+            return replace(image, data=data, transform=frame.transform)
+
+    name = f"resample-{tokenize(image.data.name, mapping, frame.data.chunks[1:])}"
+    row_edges, col_edges = _edges(image.data)
+    tasks = {}
+    for (i, j), block in blocks_of(frame.data).items():
+        rows, cols = mapping.locate(*_outline(block))
+        touched = list(product(_reached(rows, row_edges), _reached(cols, col_edges)))
+        corners = [(int(row_edges[r]), int(col_edges[c])) for r, c in touched]
+        pick = _Pick(mapping, block, len(image.bands), corners)
+        tasks[name, 0, i, j] = (pick, [(image.data.name, 0, r, c) for r, c in touched])
+    graph = HighLevelGraph.from_collections(name, tasks, [image.data])
+    chunks = ((len(image.bands),), *frame.data.chunks[1:])
+    data = da.Array(graph, name, chunks, meta=image.data._meta)
+    return Image(image.name, image.bands, data, frame.crs, frame.transform)
+
+
+def blocks_of(array: da.Array) -> dict[tuple[int, int], Window]:
+    """The window of each chunk along the last two axes, row by row."""
+    rows, cols = (list(enumerate(pairwise(edges.tolist()))) for edges in _edges(array))
+    return {
+        (i, j): Window(top, left, bottom - top, right - left)
+        for (i, (top, bottom)), (j, (left, right)) in product(rows, cols)
+    }
+
+
+def pixel_size(image: Image) -> float:
+    """The side of a square as large as the middle pixel: in metres, if there is a CRS."""
+    side = abs(image.transform.determinant) ** 0.5
+    if image.crs is None:
+        return side
+    unit = image.crs.axis_info[0].unit_conversion_factor
+    if not image.crs.is_geographic:
+        return side * unit
+    return side * unit * 6_371_000 * np.cos(_middle(image)[1] * unit) ** 0.5
+
+
+@dataclass(frozen=True)
+class _Mapping:
+    """From the pixels of one grid to those of another."""
+
+    crs: CRS | None
+    transform: Affine
+    source_crs: CRS | None
+    source_transform: Affine
+
+    @property
+    def whole_shift(self) -> tuple[int, int] | None:
+        """The rows and columns between the grids' corners, if they differ in nothing else."""
+        relative = ~self.source_transform * self.transform
+        row, col = round(relative.f), round(relative.c)
+        same = relative.almost_equals(Affine.translation(col, row), 1e-6)
+        return (row, col) if same and self.crs == self.source_crs else None
+
+    def locate(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.transform * (cols + 0.5, rows + 0.5)
+        if self.crs != self.source_crs:
+            x, y = Transformer.from_crs(self.crs, self.source_crs, always_xy=True).transform(x, y)
+        with np.errstate(invalid="ignore"):
+            cols, rows = ~self.source_transform * (x, y)
+        return np.nan_to_num(rows, nan=-9, posinf=-9), np.nan_to_num(cols, nan=-9, posinf=-9)
+
+    def pixels_under(self, block: Window) -> list[np.ndarray]:
+        """The source's rows and columns, as arrays that broadcast to the block."""
+        rows, cols = block.row + np.arange(block.height), block.col + np.arange(block.width)
+        relative = ~self.source_transform * self.transform
+        if self.crs == self.source_crs and relative.b == relative.d == 0:
+            places = [self.locate(rows, 0 * rows)[0][:, None], self.locate(0 * cols, cols)[1][None]]
+        else:
+            # The lattice is tied to the grid, not the block, so chunks change nothing.
+            knots = (np.arange(v[0] // _LATTICE, v[-1] // _LATTICE + 2) for v in (rows, cols))
+            exact = self.locate(*(_LATTICE * k for k in np.meshgrid(*knots, indexing="ij")))
+            places = [_interpolate(_interpolate(part.T, cols).T, rows) for part in exact]
+        return [np.floor(place + 1e-6).astype(np.intp) for place in places]
+
+
+@dataclass(frozen=True)
+class _Pick:
+    """Makes one block from the source's chunks, which begin at `corners`."""
+
+    mapping: _Mapping
+    block: Window
+    bands: int
+    corners: list[tuple[int, int]]
+
+    def __call__(self, chunks: list[np.ndarray]) -> np.ndarray:
+        values = np.full((self.bands, *self.block.shape), np.nan, np.float32)
+        rows, cols = self.mapping.pixels_under(self.block)
+        for chunk, (top, left) in zip(chunks, self.corners, strict=True):
+            row_inside = (rows >= top) & (rows < top + chunk.shape[1])
+            col_inside = (cols >= left) & (cols < left + chunk.shape[2])
+            if rows.shape != cols.shape:
+                down, across = np.flatnonzero(row_inside), np.flatnonzero(col_inside)
+                if down.size and across.size:
+                    part = chunk.take(rows[down, 0] - top, 1).take(cols[0, across] - left, 2)
+                    values[:, down[0] : down[-1] + 1, across[0] : across[-1] + 1] = part
+            else:
+                inside = row_inside & col_inside
+                values[:, inside] = chunk[:, rows[inside] - top, cols[inside] - left]
+        return values
+
+
+def _interpolate(knots: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    cell, rest = np.divmod(positions, _LATTICE)
+    cell -= cell[0]
+    return knots[cell] + (knots[cell + 1] - knots[cell]) * (rest / _LATTICE)[:, None]
+
+
+def _edges(array: da.Array) -> list[np.ndarray]:
+    return [np.cumsum([0, *sizes]) for sizes in array.chunks[-2:]]
+
+
+def _outline(block: Window) -> list[np.ndarray]:
+    rows = np.linspace(block.row, block.row + block.height - 1, 9)
+    return list(np.meshgrid(rows, np.linspace(block.col, block.col + block.width - 1, 9)))
+
+
+def _reached(places: np.ndarray, edges: np.ndarray) -> list[int]:
+    """The chunks that hold `places`, allowing for a curve between them."""
+    inside = (edges[1:] > places.min() - 0.25) & (edges[:-1] <= places.max() + 0.25)
+    return np.flatnonzero(inside).tolist()
+
+
+def _require_same_world(images: Sequence[Image]) -> None:
+    unplaced = [image.name for image in images if image.crs is None]
+    if 0 < len(unplaced) < len(images):
+        raise InputError(
+            f"There is no CRS in {unplaced[0]}, so it cannot be laid over the other images. Save "
+            "it with its CRS, or use .rio.write_crs()."
+        )
+
+
+def _is_map_grid(image: Image) -> bool:
+    a, b, _, d, e, _ = image.transform[:6]
+    if image.crs is None:
+        return True
+    in_metres = image.crs.axis_info[0].unit_name == "metre"
+    # Web Mercator's metres are not those on the ground, so its hectares would be wrong.
+    known = image.crs.to_epsg() not in (None, 3857)
+    return in_metres and known and b == d == 0 and a > 0 and bool(np.isclose(a, -e, rtol=1e-6))
+
+
+def _utm_frame(image: Image) -> Image:
+    """An empty image around `image`: in its CRS if that is fit for maps, else in UTM."""
+    crs, size = image.crs, pixel_size(image)
+    if not _is_map_grid(replace(image, transform=Affine.scale(1, -1))):
+        lon, lat = Transformer.from_crs(crs, 4326, always_xy=True).transform(*_middle(image))
+        crs = CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6))
+    size = float(f"{size:.2g}")
+    west, south, east, north = np.array(_bounds(image, crs)) / size
+    west, north = np.floor(west + 1e-6), np.ceil(north - 1e-6)
+    shape = (1, int(np.ceil(north - south)), int(np.ceil(east - west)))
+    transform = Affine(size, 0, west * size, 0, -size, north * size)
+    return Image(image.name, ("",), da.empty(shape, chunks=(1, BLOCK, BLOCK)), crs, transform)
+
+
+def _middle(image: Image) -> tuple[float, float]:
+    return image.transform * (image.shape[1] / 2, image.shape[0] / 2)
+
+
+def _bounds(image: Image, crs: CRS | None) -> Bounds:
+    x, y = image.transform * np.meshgrid(*(np.linspace(0, n, 21) for n in image.shape[::-1]))
+    if crs != image.crs:
+        x, y = Transformer.from_crs(image.crs, crs, always_xy=True).transform(x, y)
+    x, y = np.clip(x, -1e9, 1e9), np.clip(y, -1e9, 1e9)
+    return x.min(), y.min(), x.max(), y.max()
+
+
+def _footprint(image: Image, frame: Image) -> Window:
+    """The pixels of `frame` whose centres lie within the bounds of `image`."""
+    west, south, east, north = _bounds(image, frame.crs)
+    cols, rows = ~frame.transform * (np.array([west, east]), np.array([south, north]))
+    (left, right), (top, bottom) = (sorted(int(np.ceil(v - 0.5)) for v in p) for p in (cols, rows))
+    return Window(top, left, bottom - top, right - left)
+
+
+def _crop(image: Image, window: Window) -> Image:
+    data = image.data[(slice(None), *window.within(Window(0, 0, *image.shape)))]
+    shift = Affine.translation(window.col, window.row)
+    return replace(image, data=data, transform=image.transform * shift)

@@ -1,0 +1,103 @@
+"""k-means, and the search for every pixel's primary and secondary cluster."""
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from canopywatch.kernels.compile import kernel, step
+from canopywatch.kernels.lanes import WIDTH, Lanes, anywhere, fma, full, load, present, store, where
+
+MISSING = 255
+_ROUNDS = 15
+
+
+def cluster(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` centres of (point, band) values, and each point's centre.
+
+    The start is found by halving the widest cluster along its longest axis. Unlike a random
+    start, it moves little when the points do, so rounding an image does not redraw the map.
+    """
+    parts, spreads = [points], [_spread(points)]
+    while len(parts) < count and max(spreads) > 1e-9:
+        widest = int(np.argmax(spreads))
+        halves = _halve(parts[widest])
+        parts[widest : widest + 1], spreads[widest : widest + 1] = halves, map(_spread, halves)
+    return _settle(points, np.array([part.mean(axis=0) for part in parts]))
+
+
+def means_by_label(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The mean point of each label that occurs."""
+    counts = np.bincount(labels)
+    sums = np.column_stack([np.bincount(labels, band) for band in points.T])
+    return sums[counts > 0] / counts[counts > 0, None]
+
+
+def _spread(points: np.ndarray) -> float:
+    return float(np.square(points - points.mean(axis=0)).sum())
+
+
+def _halve(points: np.ndarray) -> list[np.ndarray]:
+    """Cut across the longest axis, where that leaves the least variance along it."""
+    centred = points - points.mean(axis=0)
+    along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    ordered = np.sort(along)
+    below = np.arange(1, len(along))
+    cut = np.argmax(np.cumsum(ordered)[:-1] ** 2 / (below * (len(along) - below)))
+    lower = along <= ordered[cut]
+    return [points[lower], points[~lower]]
+
+
+def _settle(points: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    for _ in range(_ROUNDS):
+        labels = vq(points, centres, check_finite=False)[0]
+        centres = means_by_label(points, labels)
+    return centres, (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+def scoring(centres: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """For standardised centres c, the w and b of w·v + b = |c|² − 2 c·(v − mean) / deviation.
+
+    The lowest such score marks the centre nearest to the raw values v. A NaN centre never wins.
+    """
+    weights = -2 * centres / deviation
+    bias = np.square(centres).sum(axis=-1) - weights @ mean
+    return np.concatenate([weights, bias[..., None]], axis=-1).astype(np.float32)
+
+
+def nearest(
+    before: np.ndarray, after: np.ndarray, primary: np.ndarray, secondary: np.ndarray
+) -> np.ndarray:
+    """primary × secondaries + secondary for (band, pixel) values, or MISSING.
+
+    `primary` is a `scoring` as (primary, term), and `secondary` as (primary, secondary, term).
+    """
+    arrays = (before, after, primary, secondary)
+    return _nearest(*(np.require(array, np.float32, "CW") for array in arrays))[0].astype(np.uint8)
+
+
+@step
+def _least_score(values: np.ndarray, first: int, scores: np.ndarray) -> Lanes:
+    """The row of `scores` that gives the least, or NaN for a pixel that lacks a value."""
+    bands = len(values)
+    least, best = full(np.inf), full(np.nan)
+    for row in range(len(scores)):
+        score = full(scores[row, bands])
+        for band in range(bands):
+            score = fma(load(values, band, first), scores[row, band], score)
+        best, least = where(score < least, row, best), where(score < least, score, least)
+    return where(present(least), best, np.nan)
+
+
+@kernel("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])")
+def _nearest(
+    before: np.ndarray, after: np.ndarray, primary: np.ndarray, secondary: np.ndarray
+) -> np.ndarray:
+    found = np.empty((1, before.shape[1]), np.float32)
+    for first in range(0, before.shape[1], WIDTH):
+        parent, child = _least_score(before, first, primary), full(np.nan)
+        for number in range(len(primary)):
+            members = abs(parent - number) < 0.5
+            if anywhere(members):
+                child = where(members, _least_score(after, first, secondary[number]), child)
+        both = fma(parent, secondary.shape[1], child)
+        store(found, 0, first, where(present(both), both, MISSING))
+    return found

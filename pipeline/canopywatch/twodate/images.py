@@ -1,0 +1,156 @@
+"""One date's picture, whatever it was made from, and the bands that play a part in the methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+import rioxarray  # noqa: F401  (adds .rio)
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from canopywatch.errors import InputError
+from canopywatch.signals import known_name
+
+BLOCK = 1024
+RED, GREEN, NEAR_INFRARED = ("B04",), ("B03",), ("B08", "B8A")
+BACKSCATTER = ("VH", "HV", "VV", "HH")
+"""Cross-polarised first, as it follows biomass best."""
+
+
+@dataclass(frozen=True)
+class Image:
+    """Lazy float32 values as (band, y, x), NaN where missing. A chunk holds every band."""
+
+    name: str
+    """What messages call it."""
+    bands: tuple[str, ...]
+    data: da.Array
+    crs: CRS | None
+    transform: Affine
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape[1:]
+
+    def find(self, choices: Sequence[str]) -> int | None:
+        """The position of the first of `choices` that is here, itself or as its median."""
+        names = (name + suffix for name in choices for suffix in ("", "_p50"))
+        return next((self.bands.index(name) for name in names if name in self.bands), None)
+
+    def red_and_near_infrared(self, purpose: str) -> tuple[int, int]:
+        red, near_infrared = self.find(RED), self.find(NEAR_INFRARED)
+        if red is None or near_infrared is None:
+            raise InputError(
+                f"{purpose} needs red (B04) and near infrared (B08 or B8A), and {self.name} has "
+                f"{', '.join(self.bands)}. Add them, or name a raster's bands with before_bands "
+                "and after_bands."
+            )
+        return red, near_infrared
+
+    def select(self, bands: Sequence[str]) -> Image:
+        if tuple(bands) == self.bands:
+            return self
+        data = self.data.map_blocks(
+            np.take,
+            [self.bands.index(band) for band in bands],
+            axis=0,
+            chunks=((len(bands),), *self.data.chunks[1:]),
+            meta=self.data._meta,
+        )
+        return replace(self, bands=tuple(bands), data=data)
+
+
+def band_name(spelling: object) -> str:
+    """The usual name of a known band, and any other name as it is."""
+    return known_name(str(spelling)) or str(spelling).strip()
+
+
+def normalised_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(a − b) / (a + b), kept within ±1 where an offset has made a dark band negative."""
+    total = a + b
+    with np.errstate(all="ignore"):
+        return np.where(total > 0, np.clip((a - b) / total, -1, 1), np.float32(np.nan))
+
+
+def as_bands(cube: xr.Dataset | xr.DataArray, name: str) -> xr.Dataset:
+    """A lazy float32 variable per band, as (y, x) or (time, y, x), NaN where missing."""
+    spellings = {"lon": "x", "longitude": "x", "lat": "y", "latitude": "y"}
+    cube = cube.rename({dim: spellings[str(dim)] for dim in cube.dims if dim in spellings})
+    if isinstance(cube, xr.DataArray):
+        cube = _split_bands(cube)
+    bands = {
+        band_name(key): _as_floats(band.transpose(..., "y", "x"))
+        for key, band in cube.data_vars.items()
+        if set(band.dims) - {"time"} == {"y", "x"}
+    }
+    if not bands or not all(band.size for band in bands.values()):
+        raise InputError(
+            f"{name.capitalize()} has the dimensions {dict(cube.sizes)}. Give bands of (y, x) or "
+            "(time, y, x) that are not empty; if you chose dates, check that some scenes have them."
+        )
+    return xr.Dataset(bands).unify_chunks()
+
+
+def from_bands(bands: xr.Dataset, name: str) -> Image:
+    """The image whose bands are the (y, x) variables of `bands`."""
+    data = da.stack([band.data for band in bands.values()]).rechunk({0: -1})
+    crs = CRS(bands.rio.crs) if bands.rio.crs else None
+    return Image(name, tuple(map(str, bands)), data, crs, _transform(bands, name))
+
+
+def to_dataset(variables: dict, like: Image) -> xr.Dataset:
+    """`variables` with the coordinates and CRS of an image that is not rotated."""
+    (height, width), transform = like.shape, like.transform
+    x = transform.c + (np.arange(width) + 0.5) * transform.a
+    y = transform.f + (np.arange(height) + 0.5) * transform.e
+    dataset = xr.Dataset(variables, {"y": y, "x": x})
+    return dataset.rio.write_crs(like.crs).rio.write_transform(transform) if like.crs else dataset
+
+
+def _split_bands(array: xr.DataArray) -> xr.Dataset:
+    if "band" not in array.dims:
+        return array.to_dataset(name=array.name or "band1")
+    names = [str(name) for name in array["band"].values]
+    if array["band"].dtype.kind in "iu":
+        # rioxarray numbers the bands, and keeps their descriptions in an attribute.
+        described = np.atleast_1d(array.attrs.get("long_name", ()))
+        named = len(set(described)) == len(names)
+        names = list(described) if named else [f"band{number}" for number in names]
+    return xr.Dataset({name: array.isel(band=n, drop=True) for n, name in enumerate(names)})
+
+
+def _as_floats(band: xr.DataArray) -> xr.DataArray:
+    if band.chunks is None:
+        side = BLOCK // 4 if "time" in band.dims else BLOCK
+        band = band.chunk(y=side, x=side)
+    values = band.data.astype(np.float32)
+    nodata = band.attrs.get("_FillValue", band.attrs.get("nodata"))
+    if nodata is not None and not np.isnan(nodata):
+        values = da.where(band.data == nodata, np.float32(np.nan), values)
+    scale, offset = band.attrs.get("scale_factor", 1), band.attrs.get("add_offset", 0)
+    if (scale, offset) != (1, 0):
+        values = values * np.float32(scale) + np.float32(offset)
+    if "time" in band.dims:
+        values = values.rechunk({0: -1})
+    return xr.DataArray(values, band.coords, band.dims)
+
+
+def _transform(bands: xr.Dataset, name: str) -> Affine:
+    """From the coordinates, since a stored transform goes stale when people slice a cube."""
+    steps, edges = [], []
+    stored = bands.rio.transform() if min(bands.sizes["x"], bands.sizes["y"]) < 2 else None
+    for axis, dim in enumerate("xy"):
+        centres = bands[dim].values.astype(float)
+        if len(centres) == 1 and stored:
+            step = (stored.a, stored.e)[axis]
+        else:
+            step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        if not step or not np.allclose(np.diff(centres), step, rtol=0.1, atol=0):
+            raise InputError(f"The {dim} of {name} is not evenly spaced. Put it on a regular grid.")
+        steps.append(step)
+        edges.append(centres[0] - step / 2)
+    return Affine(steps[0], 0, edges[0], 0, steps[1], edges[1])

@@ -1,0 +1,126 @@
+"""A seeded sample of the whole area, which is the same however the images are chunked.
+
+The grid is cut into equal cells, and each cell gives one square group of pixels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+
+from canopywatch.errors import InputError
+from canopywatch.grid import Window
+from canopywatch.twodate.align import blocks_of
+from canopywatch.twodate.images import Image
+
+MAX_PIXELS = 600_000
+MAX_VALUES = 9_000_000
+FEWEST_GROUPS = 10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One image's values as (band, pixel of the group, group), with none missing."""
+
+    name: str
+    bands: tuple[str, ...]
+    values: np.ndarray
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """As (band, pixel)."""
+        return self.values.reshape(len(self.bands), -1)
+
+    def only(self, groups: np.ndarray) -> Sample:
+        return replace(self, values=self.values.compress(groups, axis=2))
+
+    def require_variation(self) -> None:
+        for band, values in zip(self.bands, self.pixels, strict=True):
+            if values.min() == values.max():
+                raise InputError(
+                    f"Band {band} of {self.name} is constant: {values[0]:g} wherever both images "
+                    "have data. Leave it out with bands, or check the image."
+                )
+
+    def reflectance_scale(self, near_infrared: int) -> float:
+        """1, or 1/10,000 for the whole numbers in which reflectance is usually stored."""
+        return 1.0 if np.median(self.pixels[near_infrared]) < 2 else 1e-4
+
+
+@dataclass(frozen=True)
+class _Design:
+    shape: tuple[int, int]
+    group: int
+    """Pixels along a group."""
+    cell: int
+    """Groups along a cell."""
+    seed: int
+
+    def within(self, block: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sampled pixels of a block: cell, place in the group, and flat place in the block."""
+        side = self.group * self.cell
+        rows = np.arange(block.row // side, -(-(block.row + block.height) // side))[:, None]
+        cols = np.arange(block.col // side, -(-(block.col + block.width) // side))
+        cells = rows * -(-self.shape[1] // side) + cols
+        down, across = np.divmod(_scramble(cells, self.seed) % self.cell**2, self.cell)
+        member_rows, member_cols = np.divmod(np.arange(self.group**2)[:, None], self.group)
+        row = (rows * side + down * self.group).ravel() + member_rows - block.row
+        col = (cols * side + across * self.group).ravel() + member_cols - block.col
+        inside = (row >= 0) & (row < block.height) & (col >= 0) & (col < block.width)
+        members, groups = np.nonzero(inside)
+        return cells.ravel()[groups], members, (row * block.width + col)[inside]
+
+
+def draw_sample(images: Sequence[Image], *, group: int, seed: int) -> Delayed:
+    """A `Sample` of each aligned image: the squares of `group` pixels a side that all have."""
+    height, width = images[0].shape
+    pixels = min(MAX_PIXELS, MAX_VALUES // sum(len(image.bands) for image in images))
+    design = _Design((height, width), group, int(np.ceil((height * width / pixels) ** 0.5)), seed)
+    chunks = [image.data.to_delayed(optimize_graph=False)[0] for image in images]
+    parts = [
+        dask.delayed(_take, pure=True)(design, block, *(chunk[place] for chunk in chunks))
+        for place, block in blocks_of(images[0].data).items()
+    ]
+    labels = [(image.name, image.bands) for image in images]
+    return dask.delayed(_join, pure=True)(labels, group**2, *parts)
+
+
+def _scramble(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """SplitMix64: a random number for each cell that needs no others to be drawn first."""
+    bits = (numbers.astype(np.uint64) + np.uint64(seed << 32)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return (bits >> np.uint64(33)).astype(np.int64)
+
+
+def _take(design: _Design, block: Window, *chunks: np.ndarray) -> tuple[np.ndarray, ...]:
+    cells, members, places = design.within(block)
+    values = [chunk.reshape(len(chunk), -1).take(places, axis=1) for chunk in chunks]
+    return cells, members, np.concatenate(values)
+
+
+def _join(labels: list, group_size: int, *parts: tuple[np.ndarray, ...]) -> list[Sample]:
+    count = max(cells.max(initial=0) for cells, _, _ in parts) + 1
+    values = np.full((len(parts[0][2]), group_size, count), np.nan, np.float32)
+    for cells, members, part in parts:
+        values[:, members, cells] = part
+    ends = np.cumsum([len(bands) for _, bands in labels])[:-1]
+    present = np.isfinite(values)
+    for (name, _), seen in zip(labels, np.split(present, ends), strict=True):
+        if not seen.all(axis=0).any():
+            raise InputError(
+                f"There are no valid pixels in {name}: the overlap is all cloud, nodata or masked "
+                "out, or one band is empty. Choose other dates or bands, or check the mask."
+            )
+    whole = present.all(axis=(0, 1))
+    if whole.sum() < FEWEST_GROUPS:
+        raise InputError(
+            f"Too few pixels are valid in {' and '.join(name for name, _ in labels)} at once: "
+            f"{whole.sum() * group_size} in the sample. Choose clearer dates or a larger area."
+        )
+    shares = np.split(values.compress(whole, axis=2), ends)
+    return [Sample(*label, share) for label, share in zip(labels, shares, strict=True)]
