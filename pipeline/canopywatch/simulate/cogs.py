@@ -1,0 +1,82 @@
+"""Write several Cloud Optimized GeoTIFFs side by side, one block at a time."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio.io import DatasetWriter
+from rasterio.windows import Window as RasterWindow
+
+from canopywatch.grid import Grid, Window
+
+_CACHE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Raster:
+    """A file to write, whose pixels are `step` times as wide as the grid's."""
+
+    path: Path
+    step: int = 1
+    nodata: float | None = None
+    tile: int = 512
+    resampling: str = "nearest"
+
+
+def write_rasters(
+    grid: Grid,
+    rasters: Mapping[str, Raster],
+    blocks: Iterable[tuple[Window, Mapping[str, np.ndarray]]],
+    scratch: Path,
+) -> None:
+    """Each block holds a (y, x) or (band, y, x) array for every raster."""
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), TemporaryDirectory(dir=scratch) as folder:
+        with ExitStack() as stack:
+            drafts: dict[str, DatasetWriter] = {}
+            for block, arrays in blocks:
+                for name, raster in rasters.items():
+                    values = arrays[name].reshape(-1, *arrays[name].shape[-2:])
+                    if name not in drafts:
+                        draft = _create_draft(Path(folder, name), grid, raster, values)
+                        drafts[name] = stack.enter_context(draft)
+                    corner = block.col // raster.step, block.row // raster.step
+                    drafts[name].write(values, window=RasterWindow(*corner, *values.shape[:0:-1]))
+        for name, raster in rasters.items():
+            raster.path.parent.mkdir(parents=True, exist_ok=True)
+            rasterio.shutil.copy(
+                Path(folder, name),
+                raster.path,
+                driver="COG",
+                blocksize=raster.tile,
+                compress="deflate",
+                predictor="yes",
+                level=1,
+                overview_resampling=raster.resampling,
+                bigtiff="if_safer",
+            )
+
+
+def _create_draft(path: Path, grid: Grid, raster: Raster, values: np.ndarray) -> DatasetWriter:
+    grid = grid.coarsen(raster.step)
+    return rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        height=grid.height,
+        width=grid.width,
+        count=len(values),
+        dtype=values.dtype,
+        nodata=raster.nodata,
+        crs=grid.crs,
+        transform=grid.transform,
+        tiled=True,
+        blockxsize=192 if raster.step < 3 else 128,
+        blockysize=192 if raster.step < 3 else 128,
+        interleave="band",
+        photometric="minisblack",
+    )
