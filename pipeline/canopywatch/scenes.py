@@ -22,6 +22,8 @@ class Asset:
     offset: float = 0.0
     nodata: float | None = None
     """A value that means no data besides 0, NaN and the file's own tag."""
+    units: str = ""
+    """Of radar backscatter, once scaled: power, amplitude or db."""
 
     @property
     def resolution(self) -> float:

@@ -1,0 +1,59 @@
+"""Whether an item touches the area."""
+
+from functools import lru_cache
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from canopywatch.catalog.documents import Json
+from canopywatch.catalog.fields import MALFORMED
+from canopywatch.geo import polygons
+from canopywatch.grid import Bounds
+from canopywatch.scenes import Asset
+
+# Footprints are simplified outlines, so pixels may lie a little outside them.
+_FOOTPRINT_SLACK_DEGREES = 0.05
+
+
+class Overlap:
+    """Tests against one area in degrees."""
+
+    def __init__(self, lonlat: shapely.Geometry) -> None:
+        self._area = lonlat
+        shapely.prepare(lonlat)
+        self._by_grid: dict[tuple[int, Bounds], bool] = {}
+
+    def with_footprint(self, item: Json) -> bool:
+        """False only if the item's footprint is sound and clearly elsewhere."""
+        try:
+            footprint = shapely.geometry.shape(item["geometry"])
+        except (*MALFORMED, shapely.errors.ShapelyError):
+            return True
+        west, south, east, north = footprint.bounds
+        # One that was not split at the antimeridian circles the globe the wrong way.
+        if not (east - west < 180 and max(-west, east) <= 180 and max(-south, north) <= 90):
+            return True
+        return bool(shapely.dwithin(self._area, footprint, _FOOTPRINT_SLACK_DEGREES))
+
+    def with_pixels(self, asset: Asset) -> bool:
+        grid = asset.epsg, asset.bounds
+        if grid not in self._by_grid:
+            outline = _outline(*grid)
+            self._by_grid[grid] = outline is None or self._area.intersects(outline)
+        return self._by_grid[grid]
+
+
+@lru_cache(maxsize=1024)
+def _outline(epsg: int, bounds: Bounds) -> shapely.Geometry | None:
+    """A file's extent in degrees. None if it is too large to have a simple one."""
+    box = shapely.box(*bounds)
+    if epsg == 4326:
+        return polygons.split_at_antimeridian(box)
+    project = polygons.transformer(CRS.from_epsg(epsg), polygons.LONLAT).transform
+    outline = shapely.transform(box.segmentize(box.length / 128), project, interleaved=False)
+    if not np.isfinite(shapely.get_coordinates(outline)).all():
+        return None
+    (outline,) = polygons.unwrap(np.array([outline]))
+    west, _, east, _ = outline.bounds
+    return polygons.split_at_antimeridian(outline) if east - west < 90 else None

@@ -1,0 +1,30 @@
+"""Other libraries' logs, which would show tokens and keys."""
+
+import logging
+
+from canopywatch.errors import redact
+
+# A filter sees only its own logger's records, so each logger that quotes URLs is named.
+_QUOTING_URLS = (
+    "urllib3.connectionpool",
+    "urllib3.connection",
+    "urllib3.poolmanager",
+    "rasterio._base",
+    "rasterio._env",
+    "rasterio._err",
+    "rasterio._io",
+)
+
+
+def keep_secrets_out_of_logs() -> None:
+    for name in _QUOTING_URLS:
+        logging.getLogger(name).addFilter(_redact_record)
+    # Its debug records hold whole signed requests. Who wants them can still ask for them by name.
+    botocore = logging.getLogger("botocore")
+    if botocore.level == logging.NOTSET:
+        botocore.setLevel(logging.WARNING)
+
+
+def _redact_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redact(record.getMessage()), None
+    return True
