@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from pathlib import Path
 
 from canopywatch.errors import InputError
@@ -46,7 +47,7 @@ def decode_text(content: bytes, *, name: str) -> str:
                 f"{name} begins as {encoding.upper()} but is damaged at byte {error.start}. "
                 "Save it again as UTF-8."
             ) from error
-        text = content.decode("cp1252", errors="replace")
+        text = _decode_legacy(content)
         if "\0" not in text:
             # No file says which code page it is in, so the guess must not be silent.
             logger.warning(
@@ -59,6 +60,15 @@ def decode_text(content: bytes, *, name: str) -> str:
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Give one saved as plain text in UTF-8.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_legacy(content: bytes) -> str:
+    """Windows-1252 for the bytes that are not UTF-8, since two editors may have had a hand."""
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", errors="replace"),
+        content.decode(errors="surrogateescape"),
+    )
 
 
 def _marked_encoding(content: bytes) -> str | None:

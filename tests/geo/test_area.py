@@ -5,9 +5,10 @@ import zipfile
 
 import pytest
 import shapely
+from support.servers import at_first, serve_files
 from support.user_files import moved, write_vector
 
-from canopywatch.errors import InputError
+from canopywatch.errors import InputError, SourceError
 from canopywatch.geo import area as area_module
 from canopywatch.geo import vectors
 from canopywatch.geo.area import load_region
@@ -102,9 +103,10 @@ def test_layers(tmp_path):
         region(file=path, layer="roads")
 
 
-def test_points_lines_and_empty_rows_beside_polygons_are_ignored(tmp_path):
+def test_points_lines_and_empty_rows_beside_polygons_are_ignored(tmp_path, caplog):
     mixed = shapely.GeometryCollection([DISTRICT, shapely.Point(1, 2)])
     assert_is_district(region(file=write_vector(tmp_path / "a.gpkg", [None, mixed, WOOD.boundary])))
+    assert "no readable shape in 1 of its rows" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -175,6 +177,30 @@ def test_damaged_files_are_named(tmp_path, suffix, content):
     (tmp_path / f"broken.{suffix}").write_bytes(content)
     with pytest.raises(InputError, match=f"broken.{suffix}"):
         region(file=tmp_path / f"broken.{suffix}")
+
+
+@pytest.mark.parametrize("value", ["null", '"15.705"', "NaN"])
+def test_a_damaged_hole_is_not_dropped_in_silence(tmp_path, value):
+    (tmp_path / "a.json").write_text("\n" + shapely.to_geojson(WOOD).replace("15.705", value, 1))
+    with pytest.raises(InputError, match=f"'{value}.* among its coordinates, in line 2"):
+        region(file=tmp_path / "a.json")
+
+
+@pytest.mark.parametrize("suffix", ["shp", "geojson", "kml", "gml", "gpkg", "fgb"])
+def test_a_file_that_is_cut_short_loses_no_polygon_in_silence(tmp_path, suffix):
+    path = write_vector(tmp_path / f"a.{suffix}", [ISLAND, WOOD])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 8 // 10])
+    with pytest.raises(InputError, match=path.name):
+        region(file=path)
+
+
+def test_a_url(tmp_path):
+    write_vector(tmp_path / "a.gpkg", [DISTRICT])
+    with serve_files(tmp_path, fault=at_first(503)) as server:
+        assert_is_district(region(file=f"{server.url}/a.gpkg?key=secret"))
+        with pytest.raises(SourceError, match="404") as raised:
+            region(file=f"{server.url}/b.gpkg?key=secret")
+    assert "secret" not in str(raised.value)
 
 
 def test_an_archive_counts_with_its_unpacked_size(tmp_path, monkeypatch):

@@ -113,6 +113,7 @@ def test_as_windows_saves_it(load, encoding):
         ('"skip"', '"Skip"'),
         ("false", "False"),
         ("[source]", "[[source]]"),
+        pytest.param(CLEAN, f"```toml\n{CLEAN}```", id="code fence"),
     ],
 )
 def test_as_people_type_it(load, clean, typed):
@@ -162,7 +163,7 @@ def test_accents_match_the_file_on_disk(load, tmp_path):
         ("B04 =", "B044 =", "Did you mean B04?"),
         ('"earth-search"', "earth-search", "text in quotes"),
         ('"out"', '"ftp://host/out"', "s3://bucket/folder"),
-        (CLEAN, "", "lacks [area]"),
+        pytest.param(CLEAN, "", "lacks [area]", id="empty"),
     ],
 )
 def test_a_fault_is_named_with_its_remedy(load, clean, wrong, message):

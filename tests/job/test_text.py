@@ -26,6 +26,10 @@ def test_a_code_page_is_guessed_aloud(caplog):
     assert "a.toml is not UTF-8 (line 1)" in caplog.text
 
 
+def test_one_legacy_letter_does_not_garble_the_rest():
+    assert decode_text(b"# \xe9\n" + TEXT.encode(), name="a") == "# é\n" + TEXT
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

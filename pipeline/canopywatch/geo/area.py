@@ -168,6 +168,10 @@ def _polygons_of(features: Features, name: str) -> np.ndarray:
         raise InputError(f"{name} holds no polygon{found}. Draw the outline as a polygon.")
     if not np.isfinite(shapely.get_coordinates(parts)).all():
         raise InputError(f"{name} has coordinates that are not numbers. Export it again.")
+    if missing := shapely.is_missing(features.geometries).sum():
+        logger.warning(
+            "%s has no readable shape in %d of its rows. They are left out.", name, missing
+        )
     return parts
 
 

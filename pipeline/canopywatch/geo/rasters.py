@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+import rasterio
 import shapely
 from pyproj import CRS
 from pyproj.exceptions import ProjError
-from rasterio.errors import NotGeoreferencedWarning
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
 from canopywatch import remote
@@ -25,6 +26,7 @@ MAX_SURVEY_BYTES = 256 * 2**20
 
 _PIECE = 1024
 _LISTED_VALUES = 256
+_STEP_M = 2**-10
 # Not whole, so that an area whose edge lies on a pixel's edge is safe from rounding.
 _MARGIN_PIXELS = 1.3
 
@@ -49,15 +51,24 @@ class Raster:
 
     def read(self, read: Callable[[DatasetReader], T]) -> T:
         """What `read` makes of the open file."""
-        if self.is_local and not Path(self.href).exists():
+        if not self.is_local:
+            try:
+                return remote.read_raster(self.href, read, access=self.access)
+            except remote.UnreadableFileError as error:
+                raise SourceError(
+                    f"Cannot read the {self.role}: {error}. Check the address and the file."
+                ) from error
+        if not Path(self.href).exists():
             raise InputError(f"There is no {self}. Check the path.")
         try:
-            return remote.read_raster(self.href, read, access=self.access)
-        except SourceError as error:
-            fault = f"Cannot read the {self}: {str(error).rstrip('.')}."
-            if self.is_local:
-                raise InputError(f"{fault} Save it again as a GeoTIFF.") from error
-            raise SourceError(f"{fault} Check the address, or try again later.") from error
+            # Not as scenes are opened: a GIS keeps no-data and the CRS in files beside this one.
+            with rasterio.open(Path(self.href)) as dataset:
+                return read(dataset)
+        except RasterioError as error:
+            cause = str(error.__cause__ or error).rstrip(".")
+            raise InputError(
+                f"Cannot read the {self}: {cause}. Copy it again, or save it as a GeoTIFF."
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -102,14 +113,17 @@ def survey(rasters: Sequence[Raster], region: Region) -> Survey:
 
 def exact_centres(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """`grid.x` and `grid.y`, rid of the rounding that differs from one crop to the next."""
-    return np.rint(grid.x * 1024) / 1024, np.rint(grid.y * 1024) / 1024
+    return np.rint(grid.x / _STEP_M) * _STEP_M, np.rint(grid.y / _STEP_M) * _STEP_M
 
 
 def sample_nearest(dataset: DatasetReader, grid: Grid) -> np.ma.MaskedArray:
     """The value under each pixel centre of `grid`, masked where the file has none."""
-    rows, cols = _locate_centres(dataset, grid)
-    # A centre that lies on an edge must not fall to either side by rounding.
-    return _gather(dataset, np.floor(rows + 1e-6), np.floor(cols + 1e-6))
+    if _lies_off(dataset, grid):
+        return np.ma.masked_array(np.zeros(grid.shape, dataset.dtypes[0]), mask=True)
+    x, y = exact_centres(grid)
+    # Centres that lie on the file's edges must all fall to one side, whatever the rounding.
+    rows, cols = _locate_lattice(dataset, grid.epsg, x + 2 * _STEP_M, y - 2 * _STEP_M)
+    return _gather(dataset, np.floor(rows), np.floor(cols))
 
 
 def sample_bilinear(
@@ -119,7 +133,7 @@ def sample_bilinear(
 
     NaN unless all four hold a value that, with the file's scale and offset, lies within `valid`.
     """
-    rows, cols = (position - 0.5 for position in _locate_centres(dataset, grid))
+    rows, cols = np.subtract(_locate_lattice(dataset, grid.epsg, *exact_centres(grid)), 0.5)
     top, left = np.floor(rows), np.floor(cols)
     down, right = rows - top, cols - left
     corners = _gather(
@@ -219,9 +233,19 @@ def _crs_of(dataset: DatasetReader) -> CRS:
     return CRS(dataset.crs.to_wkt()).to_2d()
 
 
-def _locate_centres(dataset: DatasetReader, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    x, y = np.meshgrid(*exact_centres(grid))
-    return _locate(dataset, CRS.from_epsg(grid.epsg), x, y)
+def _lies_off(dataset: DatasetReader, grid: Grid) -> bool:
+    """A quick look that spares most tiles of a large map the work for every pixel."""
+    west, south, east, north = grid.crop(Window(0, 0, *grid.shape).pad(16)).bounds
+    x, y = np.linspace(west, east, 33), np.linspace(south, north, 33)
+    rows, cols = _locate_lattice(dataset, grid.epsg, x, y)
+    sides = (rows < 0, rows > dataset.height, cols < 0, cols > dataset.width)
+    return any(beyond.all() for beyond in sides)
+
+
+def _locate_lattice(
+    dataset: DatasetReader, epsg: int, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return _locate(dataset, CRS.from_epsg(epsg), *np.meshgrid(x, y))
 
 
 def _locate(

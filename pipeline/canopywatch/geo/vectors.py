@@ -17,7 +17,8 @@ import shapely
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopywatch.errors import InputError, redact
+from canopywatch import remote
+from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.geo.polygons import box_in, crs_name
 from canopywatch.grid import Bounds
 from canopywatch.text import MAX_TEXT_BYTES, decode_text, read_text
@@ -62,7 +63,7 @@ def read_features(
         return _read_file(Path(location), layer, name, near)
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, f"download{suffix_of(location)}")
-        _download(str(location), copy)
+        copy.write_bytes(_download(str(location), name))
         return _read_file(copy, layer, name, near)
 
 
@@ -84,15 +85,18 @@ def parse_wkt(text: str, *, name: str) -> Features:
         ) from error
 
 
-def _download(url: str, target: Path) -> None:
-    from canopywatch.geo.download import download
-
-    download(url, target, max_bytes=MAX_VECTOR_BYTES)
+def _download(url: str, name: str) -> bytes:
+    try:
+        return remote.ACCESS["plain"].fetch(url, None, remote.RetryPolicy()).content
+    except remote.UnreadableFileError as error:
+        raise SourceError(f"Cannot read {name}: {error}. Check the address.") from error
 
 
 def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) -> Features:
     if not path.is_file():
         raise InputError(f"There is no file {name}. Check the path.")
+    if not path.stat().st_size:
+        raise InputError(f"{name} is empty. Export it again.")
     _check_size(path.stat().st_size, name, MAX_VECTOR_BYTES)
     suffix = suffix_of(path)
     if suffix in _ARCHIVES:
@@ -100,11 +104,11 @@ def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) ->
     if suffix in _WKT:
         return parse_wkt(read_text(path), name=name)
     if suffix in _JSON:
-        return _read_dataset(read_text(path).strip().encode(), layer, name)
+        return _read_dataset(_json_as_utf8(path, name), layer, name)
     if suffix in (".kml", ".gml"):
         return _read_dataset(_xml_as_utf8(path, name), layer, name, join_layers=suffix == ".kml")
-    if suffix == ".shp" and not any(path.with_suffix(end).exists() for end in (".shx", ".SHX")):
-        raise InputError(f"{name} lacks its .shx file. Copy the .shx, .dbf and .prj along with it.")
+    if suffix == ".shp":
+        _check_shapefile(path, name)
     if not re.search(r"[!;?#]", str(path.absolute())):
         return _read_dataset(path.absolute(), layer, name, near=near)
     # pyogrio takes these characters for the syntax of a URL or an archive.
@@ -145,6 +149,31 @@ def _read_archive(path: Path, layer: str | None, name: str, near: Bounds | None)
         return _read_file(members[_choose(list(members), layer, name)], None, name, near)
 
 
+def _check_shapefile(path: Path, name: str) -> None:
+    if not any(path.with_suffix(end).exists() for end in (".shx", ".SHX")):
+        raise InputError(
+            f"{name} lacks its .shx file. Keep the .shx, .dbf and .prj beside it, or zip them all."
+        )
+    with path.open("rb") as file:
+        declared = 2 * int.from_bytes(file.read(28)[24:], "big")
+    # GDAL would give the rows that are cut off as rows without a shape.
+    if path.stat().st_size < declared:
+        raise InputError(f"{name} is cut short or damaged. Copy it again.")
+
+
+def _json_as_utf8(path: Path, name: str) -> bytes:
+    text = read_text(path)
+    # GDAL would drop, without a word, any ring that holds something other than numbers.
+    for numbers in re.finditer(r'"coordinates"\s*:\s*\[\s*\[[][\s\d.,eE+-]*', text):
+        if numbers[0].count("[") > numbers[0].count("]"):
+            line, rest = text.count("\n", 0, numbers.end()) + 1, text[numbers.end() :][:12].strip()
+            fault = f"has {rest!r} among its coordinates" if rest else "is cut short"
+            raise InputError(f"{name} {fault}, in line {line}. Export it again, with numbers only.")
+    if not text.lstrip().startswith("{"):
+        raise InputError(f"{name} begins with {text.strip()[:12]!r}. Save just the GeoJSON in it.")
+    return text.strip().encode()
+
+
 def _xml_as_utf8(path: Path, name: str) -> bytes:
     """Editors change a file's encoding but not its declaration, so the bytes count first."""
     _check_size(path.stat().st_size, name, MAX_TEXT_BYTES)
@@ -181,7 +210,7 @@ def _read_dataset(
                 chosen = [_choose(layers, layer, name)]  # type: ignore[list-item]
             return _join([_read_layer(dataset, one, near) for one in chosen])
     except (RuntimeError, OSError, UnicodeError, shapely.errors.ShapelyError) as error:
-        cause = re.sub(r"'?/vsimem/[^\s']*'?", "it", str(error)).partition("; It might")[0]
+        cause = re.sub(r"'?/vsimem/[^\s']*'?", "its content", str(error)).partition("; It might")[0]
         raise InputError(
             f"Cannot read {name}: {cause.rstrip('.')}. Save it again as {_FORMATS}."
         ) from error

@@ -1,4 +1,4 @@
-"""TOML as people type it: with Windows paths, curly quotes and pasted spaces."""
+"""TOML as people type it: with Windows paths, curly quotes, pasted spaces and code fences."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from canopywatch.errors import InputError, redact
 
 _TOKEN = re.compile(
     r"""
-    (?P<comment>\#[^\n]*)
+    (?P<comment>\#[^\n]* | (?<![^\n])```\w*)
     | (?P<valid>
         \"{3}.*?\"{3} | '{3}.*?'{3} | '[^'\n]*'
         | "(?:[^"\\\n] | \\\\ | \\" | \\u[0-9a-fA-F]{4} | \\U[0-9a-fA-F]{8})*"
