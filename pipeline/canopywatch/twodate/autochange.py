@@ -38,14 +38,14 @@ class ChangeType(IntEnum):
 
 
 @dataclass(frozen=True)
-class _Sensor:
+class Sensor:
     """The bands that tell of biomass: red and near infrared, or one of backscatter alone."""
 
     band: int
     near_infrared: int | None
 
     @classmethod
-    def of(cls, image: Image) -> _Sensor:
+    def of(cls, image: Image) -> Sensor:
         if image.find(RED) is None and (band := image.find(BACKSCATTER)) is not None:
             return cls(band, None)
         return cls(*image.red_and_near_infrared("Autochange, unless it is given radar bands,"))
@@ -96,8 +96,8 @@ class _Model:
 
 @dataclass(frozen=True)
 class Autochange:
-    earlier: _Sensor
-    later: _Sensor
+    earlier: Sensor
+    later: Sensor
     threshold: float | None
     max_red: float
 
@@ -107,12 +107,6 @@ class Autochange:
         Figure("threshold_candidates", "Automatic thresholds", "candidate", CANDIDATES),
         Figure("magnitude_histogram", "Share of the sample", "magnitude_bin", MAX_MAGNITUDE + 1),
     )
-
-    @classmethod
-    def between(
-        cls, before: Image, after: Image, *, threshold: float | None, max_red: float | None
-    ) -> Autochange:
-        return cls(_Sensor.of(before), _Sensor.of(after), threshold, max_red or MAX_RED)
 
     def fit(self, before: Sample, after: Sample) -> _Model:
         before, after = self._on_land(before, after)

@@ -19,6 +19,7 @@ TRANSITION = Layer(
 )
 NDVI_CHANGE = Layer("ndvi_change", "float32", np.nan, "Later less earlier NDVI")
 ONE_SIDED_SIGMAS, TWO_SIDED_SIGMAS = 1.0, 1.5
+MIN_WIDTH = 3
 _SMALLEST_DEVIATION = 1e-3
 
 
@@ -95,7 +96,7 @@ class ClassChange:
 
 
 def class_images(
-    maps: Sequence[Image], ndvi: Sequence[Image], *, classes: Sequence[int], min_width: int
+    maps: Sequence[Image], ndvi: Sequence[Image], *, classes: Sequence[float], min_width: int
 ) -> list[Image]:
     """What `ClassChange` compares, from two class maps and no or two NDVI images, all aligned."""
     before, after = (m.data.map_blocks(_membership, classes, meta=m.data._meta) for m in maps)
@@ -116,7 +117,7 @@ def class_images(
     ]
 
 
-def _membership(block: np.ndarray, classes: Sequence[int]) -> np.ndarray:
+def _membership(block: np.ndarray, classes: Sequence[float]) -> np.ndarray:
     return np.where(np.isnan(block), block, np.isin(block, classes))
 
 

@@ -40,7 +40,11 @@ class ChangeVectors:
     @property
     def layers(self) -> tuple[Layer, ...]:
         description = "Later less earlier value, standardised"
-        return STATUS, MAGNITUDE, Layer("difference", "float32", np.nan, description, bands=self.bands)
+        return (
+            STATUS,
+            MAGNITUDE,
+            Layer("difference", "float32", np.nan, description, bands=self.bands),
+        )
 
     def fit(self, before: Sample, after: Sample) -> _Model:
         before.require_variation()

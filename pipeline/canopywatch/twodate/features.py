@@ -77,7 +77,9 @@ def time_features(
         if harmonics:
             days = (bands["time"].values - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
             terms = harmonic_names(harmonics)
-            features |= _reduce(values, f"{name}_", terms, fit_harmonics, days, harmonics, _LEAST_NOISE)
+            features |= _reduce(
+                values, f"{name}_", terms, fit_harmonics, days, harmonics, _LEAST_NOISE
+            )
     clear = da.stack([da.isfinite(values) for values in series.values()]).all(axis=0)
     features[OBSERVATIONS] = clear.sum(axis=0, dtype=np.uint16)
     return _like(bands, features)
@@ -163,7 +165,9 @@ def _statistics(series: np.ndarray, names: Sequence[str]) -> np.ndarray:
     """Sorting puts NaN last, and makes sums independent of the order of the scenes."""
     seen = np.isfinite(series)
     ordered, count = np.sort(np.where(seen, series, np.nan), axis=0), seen.sum(axis=0)
-    found = {name: _quantile(ordered, count, _QUANTILES[name]) for name in names if name in _QUANTILES}
+    found = {
+        name: _quantile(ordered, count, _QUANTILES[name]) for name in names if name in _QUANTILES
+    }
     if {"mean", "sd"} & set(names):
         total, squares = np.zeros((2, len(count)))
         for values in ordered[: count.max()]:

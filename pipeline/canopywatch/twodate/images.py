@@ -13,6 +13,7 @@ from affine import Affine
 from pyproj import CRS
 
 from canopywatch.errors import InputError
+from canopywatch.grid import Grid
 from canopywatch.signals import known_name
 
 BLOCK = 1024
@@ -35,6 +36,16 @@ class Image:
     @property
     def shape(self) -> tuple[int, int]:
         return self.data.shape[1:]
+
+    def grid(self, purpose: str) -> Grid:
+        """The grid of an image that `align` has returned."""
+        if self.crs is None:
+            raise InputError(
+                f"{purpose} needs a CRS, and there is none in {self.name}. Save it with its CRS, "
+                "or use .rio.write_crs()."
+            )
+        size, _, west, _, _, north = self.transform[:6]
+        return Grid(self.crs.to_epsg() or 0, west, north, size, *self.shape)
 
     def find(self, choices: Sequence[str]) -> int | None:
         """The position of the first of `choices` that is here, itself or as its median."""
@@ -63,10 +74,34 @@ class Image:
         )
         return replace(self, bands=tuple(bands), data=data)
 
+    def with_band(self, name: str, values: da.Array) -> Image:
+        """An image of this one's place that holds only the (y, x) `values`."""
+        return replace(self, bands=(name,), data=values[None])
+
+    def as_ndvi(self) -> Image:
+        """A lone band, or the lowest NDVI among time features, or NDVI from the bands."""
+        band = 0 if len(self.bands) == 1 else self.find(("NDVI_min", "NDVI"))
+        if band is not None:
+            return self.with_band("NDVI", self.data[band])
+        red, near_infrared = (self.data[n] for n in self.red_and_near_infrared("NDVI"))
+        ndvi = da.map_blocks(normalised_difference, near_infrared, red, meta=red._meta)
+        return self.with_band("NDVI", ndvi)
+
 
 def band_name(spelling: object) -> str:
     """The usual name of a known band, and any other name as it is."""
     return known_name(str(spelling)) or str(spelling).strip()
+
+
+def checked_names(names: Sequence[str], count: int, image: str) -> tuple[str, ...]:
+    """The usual spellings of `names`, which must tell the `count` bands of an image apart."""
+    usual = tuple(map(band_name, names))
+    if not count == len(usual) == len(set(usual)):
+        raise InputError(
+            f"The {count} bands of {image} cannot be called {', '.join(names)}. Give each a name "
+            "of its own, in their order, with before_bands and after_bands."
+        )
+    return usual
 
 
 def normalised_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:

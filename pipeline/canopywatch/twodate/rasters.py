@@ -2,10 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -16,15 +17,18 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
+from canopywatch import remote
 from canopywatch.errors import InputError, redact
 from canopywatch.signals import known_name
 from canopywatch.twodate.align import align
-from canopywatch.twodate.images import BLOCK, Image, band_name
+from canopywatch.twodate.images import BLOCK, Image, band_name, checked_names
 
 _SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img")
 _SCENE_CLASSES = "SCL"
 _CLEAR_CLASSES = (4, 5, 6, 7)
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+
+T = TypeVar("T")
 
 
 def open_raster(
@@ -35,22 +39,11 @@ def open_raster(
     With `zero_is_fill`, a pixel that is 0 in every band is missing if the file has no nodata.
     """
     location = str(location)
-    if "://" not in location and not location.startswith("/vsi"):
+    if "://" not in location:
         location = str(Path(location).expanduser().absolute())
     is_folder = Path(location).is_dir()
     image = _open_folder(Path(location)) if is_folder else _open_file(location, zero_is_fill)
-    if names is not None:
-        if len(names) != len(image.bands):
-            raise InputError(
-                f"{image.name} has {len(image.bands)} bands, but {len(names)} names were given: "
-                f"{', '.join(names)}. Name every band, in the file's order."
-            )
-        image = replace(image, bands=tuple(map(band_name, names)))
-    if len(set(image.bands)) < len(image.bands):
-        raise InputError(
-            f"The bands of {image.name} repeat a name: {', '.join(image.bands)}. Give each its "
-            "own with before_bands or after_bands."
-        )
+    image = replace(image, bands=checked_names(names or image.bands, len(image.bands), image.name))
     return _without_clouds(image)
 
 
@@ -67,49 +60,54 @@ class _Reader:
 
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
         bands, rows, cols = key
-        window = [part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True)][1:]
-        with _opened(self.location) as file:
-            stored = file.read(self.indexes, window=window)
-            values = stored.astype(np.float32, copy=False)
-            flags = file.mask_flag_enums[0]
-            if MaskFlags.per_dataset in flags:
-                values[:, file.read_masks(1, window=window) == 0] = np.nan
-            elif file.nodata is None and self.zero_is_fill:
-                values[:, ~stored.any(axis=0)] = np.nan
-            for index, raw, band in zip(self.indexes, stored, values, strict=True):
-                if (nodata := file.nodatavals[index - 1]) is not None:
-                    band[raw == raw.dtype.type(nodata)] = np.nan
-                if (scale := file.scales[index - 1]) != 1:
-                    band *= scale
-                if offset := file.offsets[index - 1]:
-                    band += offset
-        return values[bands][:, :: rows.step, :: cols.step]
+        window = [rows.indices(self.shape[1])[:2], cols.indices(self.shape[2])[:2]]
+        values = _with_file(self.location, partial(self._read, window=window))
+        return values[bands, :: rows.step, :: cols.step]
+
+    def _read(self, file: DatasetReader, window: list[tuple[int, int]]) -> np.ndarray:
+        stored = file.read(self.indexes, window=window)
+        values = stored.astype(np.float32, copy=False)
+        if MaskFlags.per_dataset in file.mask_flag_enums[0]:
+            values[:, file.read_masks(1, window=window) == 0] = np.nan
+        elif file.nodata is None and self.zero_is_fill:
+            values[:, ~stored.any(axis=0)] = np.nan
+        for index, raw, band in zip(self.indexes, stored, values, strict=True):
+            if (nodata := file.nodatavals[index - 1]) is not None:
+                band[raw == raw.dtype.type(nodata)] = np.nan
+            if (scale := file.scales[index - 1]) != 1:
+                band *= scale
+            if offset := file.offsets[index - 1]:
+                band += offset
+        return values
 
 
-@contextmanager
-def _opened(location: str) -> Iterator[DatasetReader]:
+def _with_file(location: str, read: Callable[[DatasetReader], T]) -> T:
+    """Local files are opened with their sidecars, where band names and nodata may be."""
+    if "://" in location:
+        return remote.read_raster(location, read)
     try:
         with rasterio.open(location) as file:
-            yield file
+            return read(file)
     except RasterioError as error:
         cause = str(error.__cause__ or error).removeprefix(f"{location}: ").rstrip(".")
         raise InputError(
-            redact(f"Cannot read {location} as a raster: {cause}. Check the path and the file.")
+            f"Cannot read {location} as a raster: {cause}. Check the path and the file."
         ) from None
 
 
 def _open_file(location: str, zero_is_fill: bool) -> Image:
-    name = redact(location)
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        with _opened(location) as file:
-            indexes = [n for n in file.indexes if file.colorinterp[n - 1] != ColorInterp.alpha]
-            if not indexes or "complex" in file.dtypes[0]:
-                raise InputError(f"{name} has no bands of real numbers. Save it as a GeoTIFF.")
-            bands = tuple(_describe(file, index) for index in indexes)
-            reader = _Reader(location, tuple(indexes), (len(bands), *file.shape), zero_is_fill)
-            crs, transform = CRS(file.crs) if file.crs else None, file.transform
-            tile_height, tile_width = file.block_shapes[0]
+        return _with_file(location, partial(_lazy_image, location, zero_is_fill))
+
+
+def _lazy_image(location: str, zero_is_fill: bool, file: DatasetReader) -> Image:
+    name = redact(location)
+    indexes = tuple(n for n in file.indexes if file.colorinterp[n - 1] != ColorInterp.alpha)
+    if not indexes or "complex" in file.dtypes[0]:
+        raise InputError(f"{name} has no bands of real numbers. Save them as a GeoTIFF.")
+    reader = _Reader(location, indexes, (len(indexes), *file.shape), zero_is_fill)
     # Whole tiles or strips, so that none is decoded twice.
+    tile_height, tile_width = file.block_shapes[0]
     width = tile_width * max(1, BLOCK // tile_width)
     height = tile_height * max(1, BLOCK**2 // width // tile_height)
     written = Path(location).stat().st_mtime_ns if Path(location).exists() else None
@@ -121,13 +119,14 @@ def _open_file(location: str, zero_is_fill: bool) -> Image:
         fancy=False,
         inline_array=True,
     )
-    return Image(name, bands, data, crs, transform)
+    bands = tuple(_describe(file, index) for index in indexes)
+    return Image(name, bands, data, CRS(file.crs) if file.crs else None, file.transform)
 
 
 def _describe(file: DatasetReader, index: int) -> str:
     if description := file.descriptions[index - 1]:
         return band_name(description)
-    # GDAL calls any three bands of bytes red, green and blue, so only those are believed.
+    # GDAL calls the first three of four bands of bytes red, green and blue, whatever they are.
     colour = file.colorinterp[index - 1]
     return band_name(colour.name) if colour in _COLOURS and file.count == 3 else f"band{index}"
 

@@ -66,7 +66,7 @@ class _Design:
         rows = np.arange(block.row // side, -(-(block.row + block.height) // side))[:, None]
         cols = np.arange(block.col // side, -(-(block.col + block.width) // side))
         cells = rows * -(-self.shape[1] // side) + cols
-        down, across = np.divmod(_scramble(cells, self.seed) % self.cell**2, self.cell)
+        down, across = np.divmod(scramble(cells, self.seed) % self.cell**2, self.cell)
         member_rows, member_cols = np.divmod(np.arange(self.group**2)[:, None], self.group)
         row = (rows * side + down * self.group).ravel() + member_rows - block.row
         col = (cols * side + across * self.group).ravel() + member_cols - block.col
@@ -79,7 +79,8 @@ def draw_sample(images: Sequence[Image], *, group: int, seed: int) -> Delayed:
     """A `Sample` of each aligned image: the squares of `group` pixels a side that all have."""
     height, width = images[0].shape
     pixels = min(MAX_PIXELS, MAX_VALUES // sum(len(image.bands) for image in images))
-    design = _Design((height, width), group, int(np.ceil((height * width / pixels) ** 0.5)), seed)
+    cell = int(np.ceil((height * width / pixels) ** 0.5))
+    design = _Design((height, width), group, cell, checked_seed(seed))
     chunks = [image.data.to_delayed(optimize_graph=False)[0] for image in images]
     parts = [
         dask.delayed(_take, pure=True)(design, block, *(chunk[place] for chunk in chunks))
@@ -89,8 +90,14 @@ def draw_sample(images: Sequence[Image], *, group: int, seed: int) -> Delayed:
     return dask.delayed(_join, pure=True)(labels, group**2, *parts)
 
 
-def _scramble(numbers: np.ndarray, seed: int) -> np.ndarray:
-    """SplitMix64: a random number for each cell that needs no others to be drawn first."""
+def checked_seed(seed: int) -> int:
+    if seed not in range(2**32):
+        raise InputError(f"seed = {seed!r}. Give a whole number from 0 to {2**32 - 1}.")
+    return int(seed)
+
+
+def scramble(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """SplitMix64: a random number for each of `numbers`, whichever others are drawn."""
     bits = (numbers.astype(np.uint64) + np.uint64(seed << 32)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)

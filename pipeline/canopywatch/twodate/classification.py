@@ -1,0 +1,145 @@
+"""Class maps from time features and the user's labels, by a random forest."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import shapely
+import xarray as xr
+
+from canopywatch.assess.places import Places
+from canopywatch.assess.references import read_classes
+from canopywatch.errors import InputError
+from canopywatch.grid import Grid, Window
+from canopywatch.layers import Layer
+from canopywatch.twodate.align import align, blocks_of
+from canopywatch.twodate.images import Image, to_dataset
+from canopywatch.twodate.inputs import Input, open_side
+from canopywatch.twodate.passes import apply_model, fit_model
+from canopywatch.twodate.sample import checked_seed, scramble
+
+TREES = 100
+MAX_PIXELS_PER_CLASS = 2000
+CLASS = Layer("class", "uint8", 0, "Most probable class, counted from 1")
+_BATCH = 2**16
+
+
+def classify(
+    features: Input,
+    labels: str | Path,
+    *,
+    trained_on: Input | None = None,
+    column: str | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """A lazy Dataset of `class` and `probability`, from points or polygons that have labels.
+
+    `class` counts the sorted labels, which `probability_band` lists, from 1; 0 is no data. The
+    labels describe `trained_on`, if that is given, so one year's labels can map another year.
+    """
+    image = open_side(features, "the features").image()
+    training = image if trained_on is None else open_side(trained_on, "trained_on").image()
+    names, ((image, layers),) = class_maps([image], training, labels, column=column, seed=seed)
+    variables = {
+        CLASS.name: (("y", "x"), layers[CLASS.name], {"classes": names, "nodata": CLASS.nodata}),
+        "probability": (("probability_band", "y", "x"), layers["probability"]),
+    }
+    return to_dataset(variables, image).assign_coords(probability_band=names)
+
+
+def class_maps(
+    images: list[Image], training: Image, labels: str | Path, *, column: str | None, seed: int
+) -> tuple[list[str], list[tuple[Image, dict]]]:
+    """The classes' names, and for each image its class map as an image, and its layers."""
+    try:
+        from sklearn.ensemble import RandomForestClassifier
+    except ImportError:
+        raise InputError(
+            "The random forest needs scikit-learn. Install canopywatch with its learn extra."
+        ) from None
+    places, texts = read_classes(labels, column=column)
+    names, codes = np.unique(texts, return_inverse=True)
+    if not 2 <= len(names) <= 255:
+        raise InputError(
+            f"{places.name} has {len(names)} classes, and the forest needs 2 to 255. Label what is "
+            "not your class too, or name the right column."
+        )
+    forest = RandomForestClassifier(TREES, min_samples_leaf=2, random_state=checked_seed(seed))
+    parts = _labelled_parts(align([training])[0], places, codes, seed)
+    model = fit_model(_train, forest, names.tolist(), places.name, *parts)
+    probability = Layer("probability", "float32", np.nan, "Share of votes", bands=tuple(names))
+    maps = []
+    for image in images:
+        if lacking := [band for band in training.bands if band not in image.bands]:
+            raise InputError(
+                f"The forest learns from {lacking[0]}, which is not in {image.name}. Make the "
+                "features of both dates alike."
+            )
+        (image,) = align([image.select(training.bands)])
+        layers = apply_model(_predict, model, [image.data], (CLASS, probability))
+        values = np.where(layers[CLASS.name] > 0, layers[CLASS.name], np.float32(np.nan))
+        maps.append((image.with_band(CLASS.name, values), layers))
+    return names.tolist(), maps
+
+
+def _labelled_parts(image: Image, places: Places, codes: np.ndarray, seed: int) -> list:
+    """The training pixels of each block that has labels. No other block is read."""
+    grid = image.grid("Laying labels over an image")
+    tree = shapely.STRtree(places.in_crs(grid.epsg))
+    chunks = image.data.to_delayed(optimize_graph=False)[0]
+    parts = []
+    for place, block in blocks_of(image.data).items():
+        if (near := np.sort(tree.query(shapely.box(*grid.crop(block).bounds)))).size:
+            own = replace(places, geometries=places.geometries[near])
+            arguments = (dask.delayed(own, traverse=False), codes[near], grid, block, seed)
+            parts.append(dask.delayed(_labelled, pure=True)(chunks[place], *arguments))
+    if not parts:
+        raise InputError(
+            f"No label of {places.name} lies in {image.name}. Check the coordinates and their CRS."
+        )
+    return parts
+
+
+def _labelled(
+    chunk: np.ndarray, places: Places, codes: np.ndarray, grid: Grid, block: Window, seed: int
+) -> tuple[np.ndarray, ...]:
+    rows, cols, owners = places.pixels(grid.crop(block))
+    seen = np.isfinite(chunk).all(axis=0)[rows, cols]
+    rows, cols, codes = rows[seen], cols[seen], codes[owners[seen]]
+    position = (rows + block.row) * grid.width + cols + block.col
+    kept = _draw(position, codes, seed)
+    return position[kept], codes[kept], chunk[:, rows[kept], cols[kept]].T
+
+
+def _draw(position: np.ndarray, codes: np.ndarray, seed: int) -> np.ndarray:
+    """Of each class the pixels with the lowest lots, so that drawing block by block is exact."""
+    order = np.lexsort((position, scramble(position, seed), codes))
+    rank = np.arange(len(order)) - np.searchsorted(codes[order], codes[order])
+    return order[rank < MAX_PIXELS_PER_CLASS]
+
+
+def _train(forest: Any, names: list[str], file: str, *parts: tuple[np.ndarray, ...]) -> Any:
+    from sklearn.base import clone
+
+    position, codes, values = map(np.concatenate, zip(*parts, strict=True))
+    if unseen := [name for code, name in enumerate(names) if code not in codes]:
+        raise InputError(
+            f"No label {unseen[0]!r} of {file} lies on a valid pixel. Add some in the area, choose "
+            "clearer dates, or remove the class."
+        )
+    kept = _draw(position, codes, forest.random_state)
+    return clone(forest).fit(values[kept], codes[kept])
+
+
+def _predict(forest: Any, block: np.ndarray) -> dict[str, np.ndarray]:
+    values = block.reshape(len(block), -1)
+    valid = np.flatnonzero(np.isfinite(values).all(axis=0))
+    probability = np.full((forest.n_classes_, values.shape[1]), np.nan, np.float32)
+    for first in range(0, len(valid), _BATCH):
+        pixels = valid[first : first + _BATCH]
+        probability[:, pixels] = forest.predict_proba(values[:, pixels].T).T
+    probability = probability.reshape(-1, *block.shape[1:])
+    best = np.where(np.isnan(probability[0]), CLASS.nodata, probability.argmax(axis=0) + 1)
+    return {CLASS.name: best.astype(np.uint8), "probability": probability}
