@@ -39,6 +39,13 @@ CHANGE_DATE = Layer("change_date", "int32", 0, "First confirmation", True, confi
 ONSET_DATE = Layer("onset_date", "int32", 0, "Probable start", True, confirmed_only=True)
 ALERT_COUNT = Layer("alert_count", "uint8", 255, "Threshold crossings so far")
 LAST_OBSERVED = Layer("last_observed", "int32", 0, "Newest clear observation", True)
+LATEST_CHANGE_DATE = Layer(
+    "latest_change_date", "int32", 0, "Confirmation of the newest event", True, confirmed_only=True
+)
+MOST_ALERTS = 254
+
+COVER = "cover"
+"""A cube's (y, x) coordinate: STABLE in the forest, else NOT_FOREST or NO_DATA."""
 
 
 def monitoring_layers(signals: tuple[str, ...]) -> tuple[Layer, ...]:

@@ -1,10 +1,106 @@
 """The [detector] table."""
 
-from pydantic import BaseModel, ConfigDict
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from canopywatch.job.presets import kalman_defaults
+from canopywatch.job.table import Table
+from canopywatch.job.values import as_keyword, as_list
+from canopywatch.signals import FALLS, RISES, SIGNALS, Signal, canonical_name, known_name
+
+_Keyword = BeforeValidator(as_keyword)
+_Direction = Annotated[Literal["rises", "falls"], _Keyword]
+_OWN_SIGNAL_MIN_SIGMA = 0.01
 
 
-class Detector(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+def _preset_default(key: str, **limits: Any) -> Any:
+    """A key whose default follows the preset and the rule."""
+    return Field(
+        default_factory=lambda given: kalman_defaults(given.get("preset"), given.get("rule"))[key],
+        **limits,
+    )
 
-    preset: str | None = None
-    signals: tuple[str, ...] | None = None
+
+class Detector(Table):
+    """How change is found. Keys that are given override those of the preset."""
+
+    method: Annotated[Literal["kalman"], _Keyword] = "kalman"
+    preset: Annotated[Literal["puhm2020"] | None, _Keyword] = None
+    rule: Annotated[Literal["joint", "cusum", "counter"], _Keyword] = _preset_default("rule")
+    directions: dict[str, _Direction] = Field(default_factory=dict)
+    """How disturbance moves a signal. A cube's own variables become signals by being named here."""
+    signals: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    """None: those of the preset that the source has."""
+    min_sigma: float | dict[str, float] | None = None
+    """The noise floor of all signals, or of some by name. None: each signal's own."""
+    harmonics: int = _preset_default("harmonics", ge=1, le=3)
+    alpha: float = _preset_default("alpha", gt=0, lt=1)
+    cap: float | None = _preset_default("cap", gt=0)
+    """Where standardised innovations are clipped. None: at the limit of the anomaly test."""
+    drift: float = _preset_default("drift", ge=0)
+    threshold: float = _preset_default("threshold", gt=0)
+    q_trend: float = _preset_default("q_trend", ge=0, le=1)
+    q_season: float = _preset_default("q_season", ge=0, le=1)
+    relearn: bool = _preset_default("relearn")
+
+    def signal(self, name: str) -> Signal:
+        """The signal called `name`, with this detector's direction and noise floor."""
+        signal = SIGNALS.get(name) or Signal(name, (name,), RISES, _OWN_SIGNAL_MIN_SIGMA)
+        if name in self.directions:
+            signal = replace(signal, direction=RISES if self.directions[name] == "rises" else FALLS)
+        floor = self.min_sigma.get(name) if isinstance(self.min_sigma, dict) else self.min_sigma
+        return replace(signal, min_sigma=floor or signal.min_sigma)
+
+    @field_validator("directions")
+    @classmethod
+    def _by_known_name(cls, directions: Mapping[str, str]) -> dict[str, str]:
+        return {known_name(name) or name: direction for name, direction in directions.items()}
+
+    @field_validator("signals")
+    @classmethod
+    def _known_signals(cls, names: Any, info: ValidationInfo) -> tuple[str, ...] | None:
+        if names is not None and not names:
+            raise ValueError("Name at least one signal, or remove the key")
+        return names and tuple(dict.fromkeys(_signal_name(name, info) for name in names))
+
+    @field_validator("min_sigma", mode="before")
+    @classmethod
+    def _positive_floors(cls, floors: Any, info: ValidationInfo) -> Any:
+        if isinstance(floors, Mapping):
+            return {_signal_name(name, info): _floor(floor) for name, floor in floors.items()}
+        return floors if floors is None else _floor(floors)
+
+    @model_validator(mode="after")
+    def _evidence_can_grow(self) -> Self:
+        if self.method == "kalman" and self.rule != "counter" and self.drift >= self.clip:
+            raise ValueError(
+                f"drift = {self.drift} is not below {self.clip:.2f}, the most that one observation "
+                "can count, so nothing would ever be detected. Lower drift, or raise cap."
+            )
+        return self
+
+    @property
+    def gate(self) -> float:
+        """The largest standardised innovation that passes the anomaly test."""
+        return -NormalDist().inv_cdf(self.alpha / 2)
+
+    @property
+    def clip(self) -> float:
+        return self.cap or self.gate
+
+
+def _signal_name(spelling: str, info: ValidationInfo) -> str:
+    return spelling if spelling in info.data.get("directions", {}) else canonical_name(spelling)
+
+
+def _floor(value: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 < float(value) < math.inf:
+            return float(value)
+    raise ValueError("It must be a number above 0, or a table of them such as { NDVI = 0.02 }")

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -26,7 +27,7 @@ def gufunc(types: str, layout: str) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         @functools.cache
         def compiled() -> Callable:
-            with _shared_cache() as cache:
+            with _shared_cache(function) as cache:
                 return numba.guvectorize([types], layout, cache=cache)(function).ufunc
 
         @functools.wraps(function)
@@ -46,7 +47,7 @@ def kernel(types: str) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         @functools.cache
         def compiled() -> Callable:
-            with _shared_cache() as cache:
+            with _shared_cache(function) as cache:
                 return numba.njit(types, cache=cache, nogil=True, error_model="numpy")(function)
 
         return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
@@ -55,9 +56,9 @@ def kernel(types: str) -> Callable[[Callable], Callable]:
 
 
 @contextmanager
-def _shared_cache() -> Iterator[bool]:
+def _shared_cache(function: Callable) -> Iterator[bool]:
     """Point Numba at the cache, if there is one, while other processes wait for the result."""
-    folder = cache_folder()
+    folder = cache_folder(Path(function.__code__.co_filename))
     if folder is None:
         yield False
         return
@@ -70,15 +71,14 @@ def _shared_cache() -> Iterator[bool]:
 
 
 @functools.cache
-def cache_folder() -> Path | None:
-    """The first writable place for compiled kernels, or None.
+def cache_folder(module: Path) -> Path | None:
+    """The first writable place for the compiled kernels of `module`, or None.
 
-    Its name follows all the kernels' source, since Numba notices changes only in a kernel's own
-    file and not in the steps that it calls.
+    Its name follows the source of the imported steps too, since Numba notices changes only in a
+    kernel's own file.
     """
     here = Path(__file__).parent
-    source = b"".join(file.read_bytes() for file in sorted(here.glob("*.py")))
-    name = f"canopywatch-{hashlib.sha256(source).hexdigest()[:16]}"
+    name = f"canopywatch-{hashlib.sha256(_source_with_imports(module)).hexdigest()[:16]}"
     for parent in _cache_parents(here):
         try:
             (parent / name).mkdir(parents=True, exist_ok=True)
@@ -87,6 +87,13 @@ def cache_folder() -> Path | None:
             continue
         return parent / name
     return None
+
+
+def _source_with_imports(module: Path) -> bytes:
+    source = module.read_bytes()
+    imported = re.findall(rb"^from canopywatch\.kernels\.(\w+) import", source, re.MULTILINE)
+    files = (Path(__file__).with_name(f"{name.decode()}.py") for name in imported)
+    return source + b"".join(map(_source_with_imports, files))
 
 
 def _cache_parents(package: Path) -> Iterator[Path]:

@@ -77,7 +77,12 @@ def state_length(harmonics: int) -> int:
 
 @step
 def _start(
-    model: Model, fit: Regression, history: np.ndarray, days: np.ndarray, first: int, how: FilterSettings
+    model: Model,
+    fit: Regression,
+    history: np.ndarray,
+    days: np.ndarray,
+    first: int,
+    how: FilterSettings,
 ) -> int:
     """Fit the history. Returns how many of its gathered dates the unfitted lanes must learn from."""
     length, count = gather(fit, history, first)
@@ -166,7 +171,9 @@ def _learn(model: Model, lanes: Mask, y: Lanes, C: Lanes, day: float, how: Filte
 
 
 @step
-def _track_streak(model: Model, tested: Mask, anomalous: Mask, day: float, how: FilterSettings) -> None:
+def _track_streak(
+    model: Model, tested: Mask, anomalous: Mask, day: float, how: FilterSettings
+) -> None:
     slots = model.slots
     slots[STREAK_DAY] = where(anomalous & (slots[STREAK] <= 0), day, slots[STREAK_DAY])
     streak = maximum(slots[STREAK] + where(anomalous, 1, where(tested, -1, 0)), 0)
@@ -202,7 +209,11 @@ def _observe(
 def _exchange(model: Model, state: np.ndarray, first: int, saving: bool) -> None:
     """Copy the lanes' state from `state`, or to it."""
     n = model.n
-    for part, start, length in ((model.slots, 0, SLOTS), (model.x, SLOTS, n), (model.P, SLOTS + n, at(n, 0))):
+    for part, start, length in (
+        (model.slots, 0, SLOTS),
+        (model.x, SLOTS, n),
+        (model.P, SLOTS + n, at(n, 0)),
+    ):
         for i in range(length):
             if saving:
                 store(state, start + i, first, part[i])

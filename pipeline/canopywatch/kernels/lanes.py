@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numba.np.arrayobj import populate_array
 
 WIDTH = 32
 
@@ -235,7 +236,9 @@ def _locate(context: Any, builder: Any, kind: Any, values: Any) -> tuple:
     pointer = cgutils.get_item_pointer(context, builder, kind, array, list(values[1:3]))
     left = builder.sub(builder.extract_value(array.shape, 1), values[2])
     numbers = ir.Constant(_INTS, list(range(WIDTH)))
-    inside = builder.icmp_signed("<", numbers, broadcast(builder, builder.trunc(left, _INTS.element)))
+    inside = builder.icmp_signed(
+        "<", numbers, broadcast(builder, builder.trunc(left, _INTS.element))
+    )
     whole = builder.icmp_signed(">=", left, left.type(WIDTH))
     return builder.bitcast(pointer, _FLOATS.as_pointer()), whole, inside
 
@@ -268,3 +271,21 @@ def store(_: Any, array: Any, row: Any, first: Any, value: Any) -> tuple:
                 masked_store(builder, values[3], pointer, ir.IntType(32)(4), inside)
 
     return types.void(array, types.intp, types.intp, LANES), generate
+
+
+@intrinsic
+def row(_: Any, array: Any, index: Any) -> tuple:
+    """array[index], typed as contiguous so that LLVM can vectorise plain loops over it."""
+    result = array.copy(ndim=1, layout="C")
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        start = cgutils.get_item_pointer(
+            context, builder, array, whole, [values[1], cgutils.intp_t(0)]
+        )
+        part = context.make_array(result)(context, builder)
+        length = builder.extract_value(whole.shape, 1)
+        populate_array(part, start, [length], [whole.itemsize], whole.itemsize, None)
+        return part._getvalue()
+
+    return result(array, types.intp), generate

@@ -1,0 +1,1 @@
+"""From scenes to masked, mosaicked pixels on one grid."""

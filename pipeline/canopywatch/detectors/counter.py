@@ -1,0 +1,107 @@
+"""The Kalman detector with an anomaly counter per signal, and a vote among neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from canopywatch.detectors.days import as_yyyymmdd
+from canopywatch.detectors.filtering import Filters, Innovations, map_rows
+from canopywatch.detectors.method import State
+from canopywatch.kernels import counter
+from canopywatch.layers import Layer, Status, monitoring_layers
+from canopywatch.observations import Observations
+
+
+@dataclass(frozen=True)
+class KalmanCounter:
+    filters: Filters
+    halo = 1
+    area_percentile = None
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.filters.signals
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return monitoring_layers(self.signals)
+
+    def bytes_per_pixel(self, dates: int) -> float:
+        return self.filters.bytes_per_pixel + 4 * (counter.SLOTS + 2 * 9) * len(self.signals)
+
+    def start(self, observations: Observations) -> State:
+        shape = (len(self.signals), counter.SLOTS, *observations.forest.shape)
+        own = {"counters": np.zeros(shape, np.float32), "forest": observations.forest}
+        return self.filters.start(observations) | own
+
+    def advance(self, observations: Observations, state: State | None) -> State:
+        state = state or self.start(observations)
+        for innovations in self.filters.advance(observations, state):
+            self.scan(innovations, state)
+        return state
+
+    def scan(self, innovations: Innovations, state: State) -> np.ndarray:
+        """Update a strip's state, and return its signals' mean count as (time, y, x)."""
+        how, total = self.filters.detector, np.zeros(innovations.spread.shape[1:], np.float32)
+        for number, stored in enumerate(state["counters"][:, :, innovations.rows]):
+            stored[:], counts = map_rows(
+                counter.count_anomalies,
+                {"time": innovations.departure[number]},
+                {"time": innovations.spread[number]},
+                innovations.days,
+                np.float32(how.gate),
+                np.float32(how.threshold),
+                {"slot": stored},
+                outputs=("slot", "time"),
+            )
+            total += counts
+        return total / len(self.signals)
+
+    def read_layers(self, state: State) -> dict[str, np.ndarray]:
+        slots, threshold = state["counters"].swapaxes(0, 1), self.filters.detector.threshold
+        crossed = (slots[counter.COUNT] >= threshold) & state["forest"]
+        status, last_observed = self.filters.coverage(state, crossed.shape[1:])
+        close = slots[counter.COUNT] >= max(threshold - 1, 1)
+        status[close.sum(axis=0) > len(self.signals) / 2] = Status.PROVISIONAL
+
+        change_day, onset_day, magnitude = _vote(slots, crossed, status <= Status.PROVISIONAL)
+        confirmed = np.isfinite(change_day)
+        status[confirmed] = Status.CONFIRMED
+        return {
+            "status": status,
+            "change_date": as_yyyymmdd(change_day, self.filters.monitor_start),
+            "onset_date": as_yyyymmdd(onset_day, self.filters.monitor_start),
+            "magnitude": magnitude,
+            "alert_count": np.maximum(crossed.sum(axis=0), confirmed).astype(np.uint8),
+            "last_observed": last_observed,
+        }
+
+
+def _vote(slots: np.ndarray, crossed: np.ndarray, monitored: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The day of change, of onset and the magnitude, by majority of signals × 3 × 3 pixels.
+
+    The day is that on which the majority was reached, and only those who had voted by then
+    count for the rest, so that later scenes alter nothing.
+    """
+
+    def around(values: np.ndarray) -> np.ndarray:
+        padded = np.pad(values, ((0, 0), (1, 1), (1, 1)))
+        return np.moveaxis(sliding_window_view(padded, (3, 3), axis=(1, 2)), 0, 2)
+
+    cells = 9 * len(crossed)
+    won = monitored & (around(crossed).sum(axis=(2, 3, 4)) > cells / 2)
+    days = np.where(around(crossed)[won], around(slots[counter.LAST_DAY])[won], np.inf)
+    decided = np.sort(days.reshape(-1, cells))[:, cells // 2]
+    voters = days <= decided[:, None, None, None]
+    onsets = np.where(voters, around(slots[counter.FIRST_DAY])[won], np.inf).reshape(-1, cells)
+    departure, length = (
+        (around(slots[slot])[won] * voters).sum(axis=(2, 3), dtype=np.float64)
+        for slot in (counter.DEPARTURE, counter.LENGTH)
+    )
+
+    change_day, onset_day = np.full((2, *won.shape), np.nan, np.float32)
+    magnitude = np.full(crossed.shape, np.nan, np.float32)
+    change_day[won], onset_day[won] = decided, np.sort(onsets)[:, cells // 4]
+    magnitude[:, won] = (departure / np.where(length > 0, length, np.nan)).T
+    return change_day, onset_day, magnitude

@@ -1,0 +1,83 @@
+"""The Kalman detector with a CUSUM, of each signal or of their mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from canopywatch.detectors.days import as_yyyymmdd
+from canopywatch.detectors.filtering import Filters, Innovations, map_rows
+from canopywatch.detectors.method import State
+from canopywatch.kernels import cusum
+from canopywatch.layers import LATEST_CHANGE_DATE, MOST_ALERTS, Layer, Status, monitoring_layers
+from canopywatch.observations import Observations
+
+PROVISIONAL_OBSERVATIONS = 1.25
+"""A provisional alert takes this many times the most that one observation can add, so that a
+single missed cloud never raises one and two views of a clearing do."""
+
+
+@dataclass(frozen=True)
+class KalmanCusum:
+    filters: Filters
+    halo = 0
+    area_percentile = None
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.filters.signals
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return (*monitoring_layers(self.signals), LATEST_CHANGE_DATE)
+
+    def bytes_per_pixel(self, dates: int) -> float:
+        return self.filters.bytes_per_pixel + 4 * cusum.state_length(len(self.signals))
+
+    def start(self, observations: Observations) -> State:
+        shape = (cusum.state_length(len(self.signals)), *observations.forest.shape)
+        return self.filters.start(observations) | {"scan": np.zeros(shape, np.float32)}
+
+    def advance(self, observations: Observations, state: State | None) -> State:
+        state = state or self.start(observations)
+        for innovations in self.filters.advance(observations, state):
+            if innovations.days.size:
+                self.scan(innovations, state)
+        return state
+
+    def scan(self, innovations: Innovations, state: State) -> np.ndarray:
+        """Update a strip's state, and return its scores as (time, y, x)."""
+        how, stored = self.filters.detector, state["scan"][:, innovations.rows]
+        settings = cusum.ScanSettings(how.clip, how.drift, how.threshold, how.rule == "joint")
+        stored[:], scores = map_rows(
+            cusum.scan_pixels,
+            {"signal time": innovations.departure},
+            {"signal time": innovations.spread},
+            np.array([how.signal(name).direction for name in self.signals], np.float32),
+            innovations.days,
+            np.array(settings, np.float32),
+            {"slot": stored},
+            outputs=("slot", "time"),
+        )
+        return scores
+
+    def read_layers(self, state: State) -> dict[str, np.ndarray]:
+        scan, how = state["scan"], self.filters.detector
+        status, last_observed = self.filters.coverage(state, scan.shape[1:])
+        confirmed = scan[cusum.ALERTS] > 0
+        suspect = scan[cusum.SCORE] > PROVISIONAL_OBSERVATIONS * (how.clip - how.drift)
+        status[suspect] = Status.PROVISIONAL
+        status[confirmed] = Status.CONFIRMED
+
+        def date(slot: int) -> np.ndarray:
+            return as_yyyymmdd(np.where(confirmed, scan[slot], np.nan), self.filters.monitor_start)
+
+        magnitude = scan[cusum.slot(cusum.MAGNITUDES, 0, len(self.signals)) :]
+        return {
+            "status": status,
+            "change_date": date(cusum.CHANGE_DAY),
+            "onset_date": date(cusum.ONSET_DAY),
+            "magnitude": np.where(confirmed, magnitude, np.nan),
+            "alert_count": np.minimum(scan[cusum.ALERTS], MOST_ALERTS).astype(np.uint8),
+            "last_observed": last_observed,
+            "latest_change_date": date(cusum.LATEST_CHANGE_DAY),
+        }

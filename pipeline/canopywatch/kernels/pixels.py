@@ -1,0 +1,69 @@
+"""Arithmetic on single observations. Arrays are (time, y, x).
+
+Results lie in memory as (y, time, x), so that a row's whole series is close together for the
+filter.
+"""
+
+import numpy as np
+
+from canopywatch.kernels.compile import gufunc
+from canopywatch.kernels.lanes import WIDTH, load, maximum, minimum, row, store, where
+
+
+def adjacent(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """`values` with neighbouring pixels next to each other in memory, as lanes need them."""
+    values = np.asarray(values, dtype)
+    if values.shape[-1] > 1 and values.strides[-1] != values.itemsize:
+        return np.ascontiguousarray(values)
+    return values
+
+
+def decode(codes: np.ndarray, offsets: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """(code + offset) × scale with each date's numbers, and NaN for code 0."""
+    by_row = adjacent(codes, np.uint16).swapaxes(0, 1)
+    return _decode(by_row, offsets, scales, _new(by_row.shape)).swapaxes(0, 1)
+
+
+def normalised_difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(a − b) / (a + b), kept within ±1 where dark pixels have negative reflectance."""
+    a, b = adjacent(a).swapaxes(0, 1), adjacent(b).swapaxes(0, 1)
+    return _normalised_difference(a, b, _new(a.shape)).swapaxes(0, 1)
+
+
+def doubled(values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Each pixel as two by two."""
+    dates, height, width = values.shape
+    by_row = _new((2 * height, dates, 2 * width)) if out is None else out.swapaxes(0, 1)
+    # Two equal floats are one 64-bit word.
+    pairs = by_row.view(np.uint64)
+    _double(adjacent(values).view(np.uint32).swapaxes(0, 1), pairs[0::2], pairs[1::2])
+    return by_row.swapaxes(0, 1)
+
+
+def _new(shape: tuple[int, ...]) -> np.ndarray:
+    return np.empty(shape, np.float32)
+
+
+@gufunc("u2[:, :], f4[:], f4[:], f4[:, :]", "(t,p),(t),(t)->(t,p)")
+def _decode(codes: np.ndarray, offsets: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(codes)):
+        code, value, offset, scale = row(codes, t), row(out, t), offsets[t], scales[t]
+        for p in range(len(code)):
+            value[p] = (np.float32(code[p]) + offset) * scale if code[p] else np.float32(np.nan)
+
+
+@gufunc("f4[:, :], f4[:, :], f4[:, :]", "(t,p),(t,p)->(t,p)")
+def _normalised_difference(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(a)):
+        for first in range(0, a.shape[1], WIDTH):
+            one, other = load(a, t, first), load(b, t, first)
+            ratio = maximum(minimum((one - other) / (one + other), 1), -1)
+            store(out, t, first, where(one + other > 0, ratio, np.nan))
+
+
+@gufunc("u4[:, :], u8[:, :], u8[:, :]", "(t,p)->(t,p),(t,p)")
+def _double(bits: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> None:
+    for t in range(len(bits)):
+        single, above, below = row(bits, t), row(upper, t), row(lower, t)
+        for p in range(len(single)):
+            above[p] = below[p] = np.uint64(single[p]) | np.uint64(single[p]) << np.uint64(32)
