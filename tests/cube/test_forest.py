@@ -1,3 +1,4 @@
+import json
 import pickle
 import shutil
 from dataclasses import replace
@@ -7,13 +8,13 @@ import pytest
 import rasterio
 import shapely
 from rasterio import Affine
-from support.servers import one_in, serve_files
-from support.user_files import area_of, cells_around, moved, write_raster, write_vector
 
 from canopywatch.cube.forest import open_forest
 from canopywatch.errors import InputError, SourceError
 from canopywatch.geo import rasters
 from canopywatch.grid import Grid, Window
+from support.servers import one_in, serve_files
+from support.user_files import area_of, cells_around, moved, write_raster, write_vector
 
 GRID = Grid(32633, 559_000.1234567, 5_235_500.7654321, 10, 40, 50)
 WOOD = shapely.Point(559_250, 5_235_300).buffer(170) - shapely.Point(559_200, 5_235_300).buffer(60)
@@ -137,6 +138,41 @@ def test_a_url_through_a_failing_server(mask, tmp_path):
     assert (forest.local_paths, forest.fingerprint) == ((), local.fingerprint)
 
 
+def test_a_land_cover_collection_of_several_tiles_and_years(mask, tmp_path):
+    def item(year, col, forest):
+        name, tile = f"{year}-{col}", GRID.crop(Window(0, col, 40, 25))
+        mask(np.uint8(np.where(forest, 10, 40))[:, col:][:, :25], tile.transform, f"{name}.tif")
+        footprint = moved(shapely.box(*tile.bounds), GRID.crs, 4326)
+        return {
+            "type": "Feature",
+            "stac_version": "1.0.0",
+            "id": name,
+            "collection": "cover",
+            "geometry": footprint.__geo_interface__,
+            "bbox": footprint.bounds,
+            "properties": {"datetime": f"{year}-06-01T00:00:00Z"},
+            "assets": {"map": {"href": f"{name}.tif"}},
+            "links": [],
+        }
+
+    maps = {2016: ~TRUTH, 2018: TRUTH, 2021: ~TRUTH}
+    items = [item(year, col, forest) for year, forest in maps.items() for col in (0, 25)]
+    catalog = tmp_path / "items.json"
+    catalog.write_text(json.dumps({"type": "FeatureCollection", "features": items}))
+    table = {"catalog": catalog, "collection": "cover", "asset": "map"}
+    forest = forest_of(table, forest_classes=10)
+    assert (read_in_blocks(forest, 7) == TRUTH).all()
+    assert len(forest.local_paths) == 2
+    assert (forest_of(table | {"year": 2021}, forest_classes=10).read(GRID) == ~TRUTH).all()
+    with pytest.raises(InputError, match="holds 10, 40, not just 0 and 1"):
+        forest_of(table)
+
+
+def test_untagged_codes_in_tree_cover_warn(mask, caplog):
+    forest_of(mask(np.uint8(np.where(TRUTH, 80, 254))), forest_min=30)
+    assert "holds 254, which forest_min = 30 takes for forest" in caplog.text
+
+
 def test_partial_cover_warns(mask, caplog):
     assert not forest_of(mask(YES_NO[:20])).read(GRID)[20:].any()
     assert "covers about 50% of the area" in caplog.text
@@ -210,6 +246,11 @@ def test_polygons(tmp_path, suffix, epsg):
     assert (forest.read(GRID) == TRUTH).all()
     assert (read_in_blocks(forest, 17) == TRUTH).all()
     assert len(pickle.dumps(forest)) < 500
+
+
+def test_a_polygon_as_large_as_the_world(tmp_path):
+    path = write_vector(tmp_path / "a.geojson", [shapely.box(-180, -60, 180, 80)])
+    assert forest_of(path).read(GRID).all()
 
 
 def test_the_fingerprint_of_polygons_follows_those_near_the_area(tmp_path):

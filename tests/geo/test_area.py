@@ -5,14 +5,14 @@ import zipfile
 
 import pytest
 import shapely
-from support.servers import at_first, serve_files
-from support.user_files import moved, write_vector
 
 from canopywatch.errors import InputError, SourceError
 from canopywatch.geo import area as area_module
 from canopywatch.geo import vectors
 from canopywatch.geo.area import load_region
 from canopywatch.job import Area
+from support.servers import at_first, serve_files
+from support.user_files import moved, write_vector
 
 WOOD = shapely.box(15.7, 47.2, 15.72, 47.21).difference(shapely.box(15.705, 47.203, 15.71, 47.206))
 ISLAND = shapely.box(15.73, 47.2, 15.74, 47.21)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import unicodedata
 from datetime import date
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from canopywatch.errors import InputError
-from canopywatch.job import Area, Job, LandCover, Source
+from canopywatch.job import Area, Compute, Job, LandCover, Period, Products, Source
 
 CLEAN = """\
 output = "out"
@@ -216,3 +217,11 @@ def test_the_austrian_job_is_the_papers_site():
     job = Job.from_file(Path(__file__).parents[2] / "flows" / "austria.toml")
     assert (job.area.tile, job.source.catalog) == ("33TWN", "earth-search")
     assert job.period.monitor_start == date(2019, 1, 1)
+
+
+@pytest.mark.parametrize("table", [Area, Source, Period, Products, Compute])
+def test_the_manual_lists_every_key(table):
+    manual = (Path(__file__).parents[2] / "docs" / "job.md").read_text(encoding="utf-8")
+    section = manual.partition(f"### {table.header}")[2].partition("\n##")[0]
+    first_cells = "".join(re.findall(r"(?m)^\|[^|]*", section))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == set(table.model_fields)

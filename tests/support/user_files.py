@@ -7,6 +7,7 @@ import pyogrio.raw
 import rasterio
 import shapely
 from pyproj import Transformer
+from rasterio.session import DummySession
 
 from canopywatch.geo.area import load_region
 from canopywatch.job import Area
@@ -32,7 +33,7 @@ def write_raster(path, values, transform, crs="EPSG:32633", **profile):
     bands = values if values.ndim == 3 else values[None]
     count, height, width = bands.shape
     profile = {"driver": "GTiff", "dtype": values.dtype, "crs": crs} | profile
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rasterio.Env(DummySession()):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(
             path, "w", count=count, height=height, width=width, transform=transform, **profile

@@ -12,7 +12,7 @@ from pyproj import CRS
 from canopywatch.errors import InputError, redact
 from canopywatch.geo import polygons
 from canopywatch.geo.area import Region, read_polygons
-from canopywatch.geo.rasters import Raster, Survey, exact_centres, sample_nearest, survey
+from canopywatch.geo.rasters import Raster, Survey, exact_centres, sample_masked, survey
 from canopywatch.geo.vectors import VECTOR_SUFFIXES, suffix_of
 from canopywatch.grid import Bounds, Grid
 from canopywatch.job import Area, LandCover
@@ -34,7 +34,7 @@ class Forest(Protocol):
         """The files that workers must see."""
 
     def read(self, grid: Grid) -> np.ndarray:
-        """Whether each pixel's centre lies in forest, as bool (y, x)."""
+        """Whether each pixel's centre lies in forest, as bool (y, x). Valid within the area."""
 
 
 def open_forest(area: Area, region: Region, year: int) -> Forest:
@@ -90,7 +90,7 @@ class _RasterForest:
     def read(self, grid: Grid) -> np.ndarray:
         forest = np.zeros(grid.shape, bool)
         for tile in self.tiles:
-            values = tile.read(lambda dataset: sample_nearest(dataset, grid))
+            values = tile.read(lambda dataset: sample_masked(dataset, grid))
             forest |= self.rule.accepts(values.data) & ~values.mask
         return forest
 
@@ -103,7 +103,7 @@ def _land_cover_tiles(land_cover: LandCover, region: Region, year: int) -> tuple
 
 
 def _open_rasters(tiles: tuple[Raster, ...], area: Area, region: Region) -> Forest:
-    found = survey(tiles, region)
+    found = survey(tiles, region, beyond="not forest")
     rule = _choose_rule(area, found, tiles[0])
     if found.is_whole and not rule.accepts(np.array(list(found.values), found.dtype)).any():
         raise InputError(
@@ -111,11 +111,15 @@ def _open_rasters(tiles: tuple[Raster, ...], area: Area, region: Region) -> Fore
             f"{_describe(found.values)} there. Set forest_classes or forest_min to match, or give "
             "another mask."
         )
-    if found.coverage < 0.98:
+    # Tree-cover products mark water, cloud and voids with codes that only their manual explains.
+    codes = frozenset(value for value in found.values if value > 100)
+    if rule.minimum is not None and rule.minimum <= 100 and 0 < len(codes) <= 3:
         logger.warning(
-            "The %s covers about %.0f%% of the area. The rest counts as not forest.",
+            "The %s holds %s, which %s takes for forest. If that is a code and not a percentage, "
+            "set it to no-data, or use forest_classes.",
             tiles[0],
-            100 * found.coverage,
+            _describe(codes),
+            rule,
         )
     return _RasterForest(tiles, rule, f"{found.digest} {rule}", found.files)
 
@@ -194,5 +198,9 @@ def _projected_stands(forest: _PolygonForest, epsg: int) -> tuple[np.ndarray, np
     stands, crs = _read_stands(forest.location, forest.layer, forest.near)
     if polygons.fingerprint(stands, crs) != forest.fingerprint:
         raise InputError(f"The {_ROLE} {redact(forest.location)} changed meanwhile. Run again.")
-    stands = polygons.reproject(stands, crs, CRS.from_epsg(epsg))
+    # A polygon that spans a continent may reach beyond where the grid's CRS is defined.
+    box = polygons.box_in(crs, forest.near)
+    large = ~shapely.covered_by(stands, box)
+    stands[large] = shapely.intersection(stands[large], box)
+    stands = polygons.reproject(polygons.parts_of(stands), crs, CRS.from_epsg(epsg))
     return shapely.to_wkb(stands), shapely.bounds(stands)

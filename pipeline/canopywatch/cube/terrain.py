@@ -1,6 +1,5 @@
 """Terrain correction: how much brighter or darker a slope looks under a given sun."""
 
-import logging
 import math
 from dataclasses import dataclass
 from typing import Self
@@ -13,8 +12,6 @@ from canopywatch.errors import InputError
 from canopywatch.geo.area import Region
 from canopywatch.geo.rasters import Raster, exact_centres, sample_bilinear, survey
 from canopywatch.grid import Grid, Window
-
-logger = logging.getLogger(__name__)
 
 MAX_INCIDENCE_DEGREES = 85
 
@@ -77,18 +74,12 @@ class Terrain:
 def open_terrain(dem: str, region: Region) -> Terrain:
     """Check the file or URL `dem`, which holds heights in metres."""
     raster = Raster(dem, "DEM")
-    found = survey([raster], region)
+    found = survey([raster], region, beyond="flat")
     heights = (value * found.scale + found.offset for value in found.values)
     if found.is_whole and not any(_LAND_M[0] <= height <= _LAND_M[1] for height in heights):
         raise InputError(
             f"The {raster} holds no heights from {_LAND_M[0]} to {_LAND_M[1]} in the area. Give "
             "one in metres that covers it, or remove dem."
-        )
-    if found.coverage < 0.98:
-        logger.warning(
-            "The %s covers about %.0f%% of the area. The rest counts as flat.",
-            raster,
-            100 * found.coverage,
         )
     return Terrain(raster, found.digest, found.files)
 

@@ -1,6 +1,7 @@
 """Users' own rasters, such as forest masks and DEMs, in any CRS and at any resolution."""
 
 import hashlib
+import logging
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,12 +16,15 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
+from rasterio.session import DummySession
 
 from canopywatch import remote
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.geo import polygons
 from canopywatch.geo.area import Region
 from canopywatch.grid import Grid, Window
+
+logger = logging.getLogger(__name__)
 
 MAX_SURVEY_BYTES = 256 * 2**20
 
@@ -62,7 +66,7 @@ class Raster:
             raise InputError(f"There is no {self}. Check the path.")
         try:
             # Not as scenes are opened: a GIS keeps no-data and the CRS in files beside this one.
-            with rasterio.open(Path(self.href)) as dataset:
+            with rasterio.Env(DummySession()), rasterio.open(Path(self.href)) as dataset:
                 return read(dataset)
         except RasterioError as error:
             cause = str(error.__cause__ or error).rstrip(".")
@@ -89,8 +93,11 @@ class Survey:
     """Local files that were needed, including those that a VRT points to."""
 
 
-def survey(rasters: Sequence[Raster], region: Region) -> Survey:
-    """Check that `rasters`, the tiles of one map, can be laid over `region`, and digest them."""
+def survey(rasters: Sequence[Raster], region: Region, *, beyond: str) -> Survey:
+    """Check that `rasters`, the tiles of one map, can be laid over `region`, and digest them.
+
+    `beyond` says, for a warning, what the ground outside them counts as.
+    """
     budget = MAX_SURVEY_BYTES // len(rasters)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)  # it becomes an error below
@@ -100,13 +107,21 @@ def survey(rasters: Sequence[Raster], region: Region) -> Survey:
             f"The {rasters[0]} lies off the area, which is at {region.place}. Give one that "
             "covers it, or check the file's CRS."
         )
+    coverage = sum(tile.coverage for tile in tiles)
+    if coverage < 0.98:
+        logger.warning(
+            "The %s covers about %.0f%% of the area. The rest counts as %s.",
+            rasters[0],
+            100 * coverage,
+            beyond,
+        )
     digests = "".join(sorted(tile.digest for tile in tiles))
     return replace(
         tiles[0],
         digest=hashlib.sha256(digests.encode()).hexdigest()[:16],
         values=frozenset().union(*(tile.values for tile in tiles)),
         is_whole=all(tile.is_whole for tile in tiles),
-        coverage=sum(tile.coverage for tile in tiles),
+        coverage=coverage,
         files=tuple(file for tile in tiles for file in tile.files),
     )
 
@@ -116,8 +131,8 @@ def exact_centres(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return np.rint(grid.x / _STEP_M) * _STEP_M, np.rint(grid.y / _STEP_M) * _STEP_M
 
 
-def sample_nearest(dataset: DatasetReader, grid: Grid) -> np.ma.MaskedArray:
-    """The value under each pixel centre of `grid`, masked where the file has none."""
+def sample_masked(dataset: DatasetReader, grid: Grid) -> np.ma.MaskedArray:
+    """The value under each pixel centre of `grid`, masked where the file has none or ends."""
     if _lies_off(dataset, grid):
         return np.ma.masked_array(np.zeros(grid.shape, dataset.dtypes[0]), mask=True)
     x, y = exact_centres(grid)
