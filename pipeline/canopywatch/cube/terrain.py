@@ -113,6 +113,7 @@ def _grid_north(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         for centres in exact_centres(grid)
     )
     projection = Proj(CRS.from_epsg(grid.epsg))
-    lon, lat = projection(*np.meshgrid(x, y), inverse=True)
+    eastings, northings = np.meshgrid(x, y)
+    lon, lat = projection(eastings, northings, inverse=True)
     bearing = np.radians(projection.get_factors(lon, lat).meridian_convergence)
     return np.sin(bearing)[np.ix_(rows, cols)], np.cos(bearing)[np.ix_(rows, cols)]

@@ -156,7 +156,8 @@ def sample_bilinear(
         np.stack([top, top, np.ceil(rows), np.ceil(rows)]),
         np.stack([left, np.ceil(cols), left, np.ceil(cols)]),
     )
-    cells = corners.astype(np.float64).filled(np.nan) * dataset.scales[0] + dataset.offsets[0]
+    cells = np.ma.filled(corners.astype(np.float64), np.nan)
+    cells = cells * dataset.scales[0] + dataset.offsets[0]
     cells[(cells < valid[0]) | (cells > valid[1])] = np.nan
     upper, lower = cells[::2] + (cells[1::2] - cells[::2]) * right
     return upper + (lower - upper) * down
