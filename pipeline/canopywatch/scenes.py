@@ -3,9 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 
 from canopywatch.grid import Bounds
+
+WINTER_GAP_DAYS = 120
+"""How long after the start of a year's history its first usable scene may come."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ class Scene:
     """The entry of `remote.ACCESS` that opens its files."""
     offset_in_doubt: bool = False
     """Whether only the pixels can tell if the assets' offset has been removed already."""
+    source: int = 0
+    """Which of the job's sources listed it."""
+
+    @property
+    def day(self) -> date:
+        return self.time.date()
 
 
 @dataclass(frozen=True)
@@ -76,11 +85,15 @@ class Pass:
     time: datetime
     scenes: tuple[Scene, ...]
 
+    @property
+    def day(self) -> date:
+        return self.time.date()
+
 
 def group_passes(scenes: Iterable[Scene]) -> list[Pass]:
     """Passes in time order, newest processing on top, whatever the order of `scenes`."""
     members = defaultdict(list)
-    for scene in sorted(scenes, key=lambda scene: (scene.tile, scene.id)):
+    for scene in sorted(scenes, key=lambda scene: (scene.source, scene.tile, scene.id)):
         members[scene.pass_id].append(scene)
     passes = [
         Pass(

@@ -25,7 +25,7 @@ FAULTS = (503, "drop", 429, "cut", 500, 504)
 SECRET = "s3cr3t"
 """Part of every token, for tests to look for."""
 
-Request = namedtuple("Request", "method path range fault sent")
+Request = namedtuple("Request", "method path headers fault sent")
 
 
 def one_in(period, faults=FAULTS):
@@ -94,7 +94,7 @@ class _Handler(BaseHTTPRequestHandler):
             body = b""
         elif fault in ("cut", "stall"):
             body = body[: length // 2]
-        server.log.append(Request(self.command, path, self.headers["Range"], fault, len(body)))
+        server.log.append(Request(self.command, path, self.headers, fault, len(body)))
         if fault not in ("drop", "silence"):
             self.send_response(status)
             for name, value in (headers | {"Content-Length": length}).items():

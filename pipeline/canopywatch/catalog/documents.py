@@ -34,6 +34,13 @@ class Documents(StacApiIO):
             return self.request(location)
         return read_text(location, max_bytes=MAX_BYTES)
 
+    def json_loads(self, txt: str, *args: Any, **kwargs: Any) -> Json:
+        """A page of results. pystac-client would take any other answer for the last page."""
+        page = json.loads(txt)
+        if not isinstance(page.get("features", page.get("collections")), list):
+            raise KeyError("features")
+        return dict(page)
+
     def request(
         self,
         href: str,

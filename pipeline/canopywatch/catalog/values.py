@@ -1,5 +1,6 @@
 """What stored values mean: scale, offset and units, item by item."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -38,7 +39,7 @@ def scaling_of(item: Json, key: str, dtype: str, sensor: Sensor, source: Source)
         return Scaling(scale, _in_stored_units(source.offset, scale))
     if declared is not None:
         declared = _in_stored_units(declared, declared_scale or scale)
-    if sensor.name == "sentinel-2" and is_whole:
+    if sensor.name == "sentinel-2" and is_whole and math.isclose(scale, sensor.scale, rel_tol=1e-6):
         return Scaling(scale, *_sentinel_2_offset(item, key, declared))
     if declared is None and is_whole and scale == sensor.scale:
         declared = _in_stored_units(sensor.offset, scale)

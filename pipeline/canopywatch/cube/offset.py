@@ -21,8 +21,10 @@ _SAMPLE_SIDE = 343
 """A sixteenth of a tile at 20 m, which its smallest overviews can supply."""
 _ENOUGH_PIXELS = 10
 _OFFSET = 1000
-_FAR_BELOW = 800
-"""With the offset, this would be a reflectance of -0.02."""
+_OVERCORRECTION = 100
+"""How far below zero atmospheric correction may push dark plants."""
+_FAR_BELOW = 500
+"""With the offset, this would be a reflectance of -0.05."""
 
 
 def settle_offset(scene: Scene, policy: RetryPolicy) -> Scene:
@@ -51,17 +53,17 @@ def _has_offset(dark: Asset, quality: Asset, access: str, policy: RetryPolicy) -
         for asset in (dark, quality)
     )
     seen = (values > 0) & (classes > 0)
+    # Cloud and snow are bright either way, but water and shadow show if the offset is gone.
+    far_below = np.count_nonzero(values[seen] < _FAR_BELOW)
+    if far_below >= max(_ENOUGH_PIXELS, np.count_nonzero(seen) / 100):
+        return False
     plants = values[seen & (classes == _VEGETATION)]
     if plants.size >= _ENOUGH_PIXELS:
         low, median = np.percentile(plants, (10, 50))
-        if low < _FAR_BELOW and median < _OFFSET:
+        if median < _OFFSET - _OVERCORRECTION:
             return False
-        if low >= _OFFSET - 50 and median > _OFFSET + 50 and low < 2 * _OFFSET:
+        if _OFFSET - _OVERCORRECTION <= low < 2 * _OFFSET and median >= _OFFSET:
             return True
-    # Cloud and snow are bright either way, but water and shadow show if the offset is gone.
-    far_below = np.count_nonzero(values[seen] < _FAR_BELOW / 2)
-    if far_below >= max(_ENOUGH_PIXELS, np.count_nonzero(seen) / 100):
-        return False
     if not read_raster(quality.href, _shows_ground, access=access, policy=policy):
         return True  # Every pixel will be masked, so either answer gives the same maps.
     raise _cannot_tell("it shows too little clear vegetation")

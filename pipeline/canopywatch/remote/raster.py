@@ -78,6 +78,8 @@ def _decode(
         ):
             if not dataset.crs:
                 raise UnreadableFileError(f"{href} has no CRS")
+            if dataset.transform.is_identity:
+                raise UnreadableFileError(f"{href} has a CRS but no position in it")
             return read(dataset)
     except (RasterioError, CPLE_BaseError) as error:
         raise UnreadableFileError(f"{href} {_diagnose(error)}") from None

@@ -1,0 +1,90 @@
+"""Earth Search's undecidable scenes are decided by their pixels."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pytest
+import shapely
+
+from canopywatch.catalog import find_scenes
+from canopywatch.cube.offset import settle_offset
+from canopywatch.job import Source
+from canopywatch.remote import RetryPolicy, UnreadableFileError
+from support.dialects import built_series, romania_series, write_series
+from support.servers import serve_files
+
+FOREST = replace(built_series()[1], baseline="04.00", flagged=False)
+EVERYWHERE = shapely.box(-180, -90, 180, 90), date(2000, 1, 1), date(2030, 1, 1)
+
+
+def scene_of(folder, product, place=None):
+    write_series(folder, "earth-search", [product])
+    (scene,) = find_scenes(Source(catalog=f"{place or folder}/items.json"), *EVERYWHERE).scenes
+    assert scene.offset_in_doubt
+    return scene
+
+
+def covered(*stripes, removed):
+    """A product of stripes, each a class and its red value."""
+    classes, reds = (np.array(column) for column in zip(*stripes, strict=True))
+    pixels = {
+        "SCL": np.resize(classes.repeat(16 // len(stripes)), (16, 16)).astype("uint8"),
+        "B04": np.resize(reds.repeat(32 // len(stripes)), (32, 32)).astype("uint16"),
+    }
+    return replace(FOREST, pixels=FOREST.pixels | pixels, removed=removed)
+
+
+@pytest.mark.parametrize("removed", [True, False])
+@pytest.mark.parametrize(
+    "stripes",
+    [
+        [(4, 300)],
+        [(4, 40), (4, 60)],
+        [(4, 850), (5, 2500)],
+        [(4, 400), (9, 7000), (0, 0), (0, 0)],
+    ],
+    ids=["forest", "shaded conifers", "savanna", "cloud and swath edge"],
+)
+def test_vegetation_tells(tmp_path, stripes, removed):
+    scene = settle_offset(scene_of(tmp_path, covered(*stripes, removed=removed)), RetryPolicy())
+    offsets = {scene.assets[band].offset for band in ("B03", "B04", "B8A", "B11")}
+    assert (offsets, scene.offset_in_doubt) == ({0 if removed else -1000}, False)
+
+
+def test_water_tells_that_the_offset_is_gone(tmp_path):
+    scene = scene_of(tmp_path, covered((5, 2500), (6, 150), removed=True))
+    assert settle_offset(scene, RetryPolicy()).assets["B04"].offset == 0
+
+
+def test_a_scene_without_clear_ground_stops_nothing(tmp_path):
+    scene = scene_of(tmp_path, covered((9, 7000), (11, 9000), removed=True))
+    assert not settle_offset(scene, RetryPolicy()).offset_in_doubt
+
+
+@pytest.mark.parametrize("stripe", [(5, 2500), (4, 2300)], ids=["desert", "missed cloud"])
+def test_bright_ground_cannot_tell(tmp_path, stripe):
+    product = covered(stripe, removed=True)
+    with pytest.raises(UnreadableFileError, match="too little clear vegetation"):
+        settle_offset(scene_of(tmp_path, product), RetryPolicy())
+
+
+def test_a_scene_is_sampled_once(tmp_path):
+    with serve_files(tmp_path) as server:
+        scene = scene_of(tmp_path, FOREST, server.url)
+        settled = settle_offset(scene, RetryPolicy())
+    assert settle_offset(scene, RetryPolicy(retries=5)) == settled
+    assert settle_offset(settled, RetryPolicy()) is settled
+
+
+def test_real_scenes_are_never_judged_wrongly(tmp_path, real_data):
+    products = [
+        replace(product, baseline="04.00", flagged=False, removed=number % 2 == 0)
+        for number, product in enumerate(romania_series(real_data))
+        if np.count_nonzero(product.pixels["SCL"] == 4) >= 100
+    ]
+    write_series(tmp_path, "earth-search", products)
+    scenes = find_scenes(Source(catalog=str(tmp_path)), *EVERYWHERE).scenes
+    offsets = [settle_offset(scene, RetryPolicy()).assets["B04"].offset for scene in scenes]
+    assert len(products) > 50
+    assert offsets == [0 if product.removed else -1000 for product in products]
