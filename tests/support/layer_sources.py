@@ -1,11 +1,15 @@
 """Raw layers held in memory, as input for the products."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
+import pyogrio.raw
+import rasterio
+import shapely
 
 from canopywatch.grid import Grid, Layout
-from canopywatch.layers import Layer, Status, monitoring_layers
+from canopywatch.layers import STATUS, Layer, Status, monitoring_layers
 from canopywatch.products import write_products
 from canopywatch.storage import Folder
 
@@ -58,3 +62,35 @@ def publish(source, folder, *, run=1, min_patch_ha=0.0):
         ledger=Folder(f"{folder}/ledger{run}"),
         previous_ledger=Folder(f"{folder}/ledger{run - 1}") if run > 1 else None,
     )
+
+
+def compared(status):
+    """The layers of a comparison of two dates: no dates, and a measurement of its own."""
+    layers = (STATUS, Layer("difference", "float32", np.nan, "After less before"))
+    source = monitored(status)
+    arrays = {"status": status, "difference": np.full(status.shape, 0.25, "float32")}
+    return ArraySource(source.layout, layers, arrays)
+
+
+def scattered(shape, *, seed=0):
+    """Every status, with confirmed pixels dense enough to form winding patches."""
+    codes = [0, 1, 2, 253, 254, 255]
+    shares = [0.45, 0.05, 0.35, 0.05, 0.05, 0.05]
+    return np.random.default_rng(seed).choice(codes, shape, p=shares).astype(np.uint8)
+
+
+def read_layer(folder, name):
+    with rasterio.open(f"{folder}/{name}.tif") as file:
+        return file.read() if file.count > 1 else file.read(1)
+
+
+def read_patches(folder):
+    """The rows of changes.gpkg, each with its `shape`."""
+    meta, _, shapes, columns = pyogrio.raw.read(f"{folder}/changes.gpkg", datetime_as_string=True)
+    names = ["shape", *meta["fields"]]
+    rows = zip(shapely.from_wkb(shapes), *(column.tolist() for column in columns), strict=True)
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+def read_alerts(folder):
+    return json.loads(Folder(str(folder)).read("new_alerts.geojson"))["features"]

@@ -5,7 +5,6 @@ Outlines stay in whole pixel coordinates here, so that parts from different bloc
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -16,10 +15,8 @@ from rasterio import features
 from canopywatch.grid import Grid, Window
 from canopywatch.layers import STATUS, Layer, LayerSource
 from canopywatch.products.dates import decode_dates
-from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.ledger import Entries
 from canopywatch.products.rasters import read_pixels
-
-_BATCH_ROWS = 4000
 
 
 @dataclass(frozen=True)
@@ -34,18 +31,8 @@ class Outlines:
     known: np.ndarray
     """By row and field: how many pixels have a value."""
 
-    @classmethod
-    def none(cls, fields: Fields) -> Outlines:
-        ids, table = np.empty(0, np.int64), np.empty((0, len(fields.columns)))
-        return cls(ids, ids, np.empty(0, object), table, table)
-
     def select(self, rows: np.ndarray) -> Outlines:
         return Outlines(*(column[rows] for column in vars(self).values()))
-
-    @classmethod
-    def join(cls, tables: Sequence[Outlines]) -> Outlines:
-        columns = zip(*(vars(table).values() for table in tables), strict=True)
-        return cls(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True)
@@ -104,31 +91,33 @@ class Fields:
         return finished
 
 
-def trace_patches(
-    source: LayerSource, ledger: Ledger, last_block: dict[int, int], fields: Fields
-) -> Iterator[tuple[Outlines, Outlines]]:
-    """Batches of whole patches, each with those patches' newly announced ground, by rising id."""
-    blocks = source.layout.blocks
-    held: list[tuple[Outlines, Outlines]] = []
-    added = 0
-    for number, block in enumerate(blocks):
-        entries = ledger.confirmed(block)
-        if entries.pixels.size:
-            entries = entries.select(np.argsort(entries.patch, kind="stable"))
-            values = fields.read(source, block, entries.pixels)
-            whole = fresh = _describe(block, entries, values, fields)
-            if not entries.fresh.all():
-                fresh = _describe(
-                    block, entries.select(entries.fresh), values[entries.fresh], fields
-                )
-            held.append((whole, fresh))
-            added += len(whole.ids)
-        if held and (added >= _BATCH_ROWS or number == len(blocks) - 1):
-            whole, fresh = map(Outlines.join, zip(*held, strict=True))
-            unfinished = [id_ for id_ in whole.ids.tolist() if last_block.get(id_, 0) > number]
-            waits, fresh_waits = np.isin(whole.ids, unfinished), np.isin(fresh.ids, unfinished)
-            held, added = [(whole.select(waits), fresh.select(fresh_waits))], 0
-            yield _merge(whole.select(~waits), fields), _merge(fresh.select(~fresh_waits), fields)
+def trace_block(
+    source: LayerSource, block: Window, entries: Entries, fields: Fields
+) -> tuple[Outlines, Outlines]:
+    """The parts of patches among a block's confirmed entries, and their newly announced ground."""
+    entries = entries.select(np.argsort(entries.patch, kind="stable"))
+    values = fields.read(source, block, entries.pixels)
+    parts = _describe(block, entries, values, fields)
+    if entries.fresh.all():
+        return parts, parts
+    return parts, _describe(block, entries.select(entries.fresh), values[entries.fresh], fields)
+
+
+def merge_parts(parts: Outlines, fields: Fields) -> Outlines:
+    """One row for each patch among `parts`, which are sorted by id. No trace of blocks is left."""
+    ids, starts, counts = np.unique(parts.ids, return_index=True, return_counts=True)
+    shapes = parts.shapes[starts]
+    for row in np.flatnonzero(counts > 1):
+        united = shapely.union_all(parts.shapes[starts[row] : starts[row] + counts[row]])
+        # Simplifying by nothing drops the vertices that the block borders left.
+        shapes[row] = shapely.multipolygons(shapely.get_parts(united.simplify(0)))
+    return Outlines(
+        ids,
+        np.add.reduceat(parts.pixels, starts),
+        shapely.normalize(shapes),
+        fields.pool(parts.values, starts),
+        np.add.reduceat(parts.known, starts),
+    )
 
 
 def to_map(shapes: np.ndarray, grid: Grid) -> np.ndarray:
@@ -174,20 +163,3 @@ def _trace(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.ndarray:
     )
     points += (block.col + left, block.row + top)
     return shapely.from_ragged_array(shapely.GeometryType.MULTIPOLYGON, points, offsets)
-
-
-def _merge(parts: Outlines, fields: Fields) -> Outlines:
-    parts = parts.select(np.argsort(parts.ids, kind="stable"))
-    ids, starts, counts = np.unique(parts.ids, return_index=True, return_counts=True)
-    shapes = parts.shapes[starts]
-    for row in np.flatnonzero(counts > 1):
-        united = shapely.union_all(parts.shapes[starts[row] : starts[row] + counts[row]])
-        # Simplifying by nothing drops the vertices that the block borders left.
-        shapes[row] = shapely.multipolygons(shapely.get_parts(united.simplify(0)))
-    return Outlines(
-        ids,
-        np.add.reduceat(parts.pixels, starts),
-        shapes,
-        fields.pool(parts.values, starts),
-        np.add.reduceat(parts.known, starts),
-    )

@@ -35,8 +35,6 @@ class Numbering:
 
     by_block: list[np.ndarray]
     """For each block, rows of label and id. Pieces below the mapping unit are left out."""
-    last_block: dict[int, int]
-    """For each patch that has several pieces, the number of the last block that holds one."""
     next_id: int
 
 
@@ -90,11 +88,8 @@ def number_patches(
     ids[new[np.argsort(first[new])]] = next_id + np.arange(len(new))
 
     table = np.column_stack([np.concatenate([s.labels for s in surveys]), ids[patch_of]])
-    divided = (large & (np.bincount(patch_of, minlength=count) > 1))[patch_of]
-    block_of = np.repeat(np.arange(len(surveys)), counts)
     return Numbering(
         by_block=[rows[rows[:, 1] > 0] for rows in np.split(table, starts[1:-1])],
-        last_block=dict(zip(table[divided, 1].tolist(), block_of[divided].tolist(), strict=True)),
         next_id=next_id + len(new),
     )
 

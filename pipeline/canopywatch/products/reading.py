@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import IO
 
 import numpy as np
 import rasterio
@@ -76,9 +78,8 @@ def _open(folder: Folder, name: str, level: int = 0) -> Iterator[DatasetReader]:
     options: dict[str, object] = {"overview_level": level - 1} if level else {}
     location = path
     if not folder.is_local:
-        # Through fsspec, the keys and the endpoint are those that wrote the file.
-        options["opener"] = partial(folder.fs.open, block_size=_REQUEST_BYTES)
         location = path.partition("://")[2]
+        options["opener"] = partial(_open_object, folder, location)
     try:
         with (
             rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"),
@@ -90,3 +91,11 @@ def _open(folder: Folder, name: str, level: int = 0) -> Iterator[DatasetReader]:
             f"Cannot read {path}: {str(error.__cause__ or error).rstrip('.')}. If the file is "
             "damaged, restore it or make the output again."
         ) from error
+
+
+def _open_object(folder: Folder, location: str, wanted: str, mode: str = "rb") -> IO[bytes]:
+    """Open a file with the keys and endpoint that wrote it. rasterio probes other names too."""
+    if wanted != location:
+        raise FileNotFoundError(wanted)
+    # fsspec's handles of one file compare equal, so rasterio would close one for another.
+    return io.BufferedReader(folder.fs.open(location, mode, block_size=_REQUEST_BYTES))

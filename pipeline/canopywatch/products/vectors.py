@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,25 +17,25 @@ from canopywatch.layers import CHANGE_DATE, ONSET_DATE, LayerSource
 from canopywatch.products.alerts import AlertFile
 from canopywatch.products.ledger import Ledger
 from canopywatch.products.lonlat import to_lonlat
-from canopywatch.products.outlines import Fields, Outlines, to_map, trace_patches
+from canopywatch.products.outlines import Fields, Outlines, merge_parts, to_map, trace_block
 from canopywatch.products.scratch import scratch_failure, scratch_folder
+from canopywatch.products.spool import open_spool
 from canopywatch.products.summary import ALERTS_FILE, CHANGES_FILE, Patch, PatchTotals, hectares
 from canopywatch.storage import Folder
 
+_BATCH_IDS = 4000
 _LARGEST = 10
 _TABLE = "changes"
 
 
-def write_vectors(
-    source: LayerSource, ledger: Ledger, last_block: dict[int, int], run: int, target: Folder
-) -> PatchTotals:
+def write_vectors(source: LayerSource, ledger: Ledger, run: int, target: Folder) -> PatchTotals:
     grid, fields = source.layout.grid, Fields.of(source)
     largest: list[Patch] = []
     count = fresh_pixels = 0
     with scratch_folder() as scratch:
         changes = _ChangesFile(scratch / CHANGES_FILE, grid, fields)
         with AlertFile(scratch / ALERTS_FILE) as alerts:
-            for whole, fresh in trace_patches(source, ledger, last_block, fields):
+            for whole, fresh in _patch_batches(source, ledger, fields, scratch):
                 changes.add(whole)
                 alerts.add(_alert_features(whole, fresh, grid, fields, run))
                 largest += _largest(whole, grid, fields)
@@ -47,6 +48,24 @@ def write_vectors(
     return PatchTotals(count, tuple(largest), alerts.count, hectares(fresh_pixels, grid))
 
 
+def _patch_batches(
+    source: LayerSource, ledger: Ledger, fields: Fields, scratch: Path
+) -> Iterator[tuple[Outlines, Outlines]]:
+    """Whole patches and their newly announced ground, by rising id, in at least one batch."""
+    with (
+        open_spool(scratch / "whole.sqlite", len(fields.columns)) as whole,
+        open_spool(scratch / "fresh.sqlite", len(fields.columns)) as fresh,
+    ):
+        for block in source.layout.blocks:
+            if (entries := ledger.confirmed(block)).pixels.size:
+                parts, fresh_parts = trace_block(source, block, entries, fields)
+                whole.add(parts)
+                fresh.add(fresh_parts)
+        for start in range(0, ledger.next_id, _BATCH_IDS):
+            ids = range(start, start + _BATCH_IDS)
+            yield merge_parts(whole.read(ids), fields), merge_parts(fresh.read(ids), fields)
+
+
 @dataclass(frozen=True)
 class _ChangesFile:
     path: Path
@@ -55,8 +74,6 @@ class _ChangesFile:
 
     def add(self, patches: Outlines) -> None:
         columns = {
-            # With the id as the key, the order of the rows does not depend on the blocks.
-            "fid": patches.ids,
             "id": patches.ids,
             "area_ha": _areas(patches.pixels, self.grid),
             **self.fields.attributes(patches),
@@ -81,8 +98,6 @@ class _ChangesFile:
 
     def finish(self, count: int) -> None:
         """Make sure that all `count` patches are there, as GDAL hides failures while closing."""
-        if not self.path.exists():
-            self.add(Outlines.none(self.fields))
         try:
             with closing(sqlite3.connect(self.path)) as database:
                 found = {
@@ -133,7 +148,7 @@ def _alert_features(
 
 def _largest(patches: Outlines, grid: Grid, fields: Fields) -> list[Patch]:
     top = patches.select(np.argsort(-patches.pixels, kind="stable")[:_LARGEST])
-    points = to_map(shapely.point_on_surface(shapely.normalize(top.shapes)), grid)
+    points = to_map(shapely.point_on_surface(top.shapes), grid)
     places = np.hstack([*map(shapely.get_coordinates, (to_lonlat(points, grid), points))]).tolist()
     dates = _iso_dates(top, fields)
     return [

@@ -72,7 +72,7 @@ def write_products(
     written = dask.delayed(_close_ledger)(order, numbering, filled)
     rasters = [dask.delayed(_write_raster)(order, written, n) for n in range(len(source.layers))]
     totals, (status_ha, monthly_ha), names = dask.compute(
-        dask.delayed(_write_vectors)(order, written, numbering),
+        dask.delayed(_write_vectors)(order, written),
         dask.delayed(_write_overview)(order, written),
         rasters,
     )
@@ -137,8 +137,8 @@ def _write_overview(order: _Order, ledger: Ledger) -> tuple[dict[str, float], di
     return write_overview(order.source, ledger, order.target)
 
 
-def _write_vectors(order: _Order, ledger: Ledger, numbering: patches.Numbering) -> PatchTotals:
+def _write_vectors(order: _Order, ledger: Ledger) -> PatchTotals:
     # pyogrio brings a second GDAL, which only the worker that runs this task should load.
     from canopywatch.products.vectors import write_vectors
 
-    return write_vectors(order.source, ledger, numbering.last_block, order.run, order.target)
+    return write_vectors(order.source, ledger, order.run, order.target)

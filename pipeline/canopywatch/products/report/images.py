@@ -9,7 +9,6 @@ from PIL import Image
 from canopywatch.products.report.facts import Pictures
 
 _MAX_LOSSLESS_PIXELS = 300 * 300
-_GAMMA = 0.8
 
 
 def data_url(content: bytes, kind: str = "png") -> str:
@@ -24,9 +23,9 @@ def picture_urls(pictures: Pictures) -> list[str]:
     if seen.any():
         values = np.moveaxis(pair, 1, -1)[seen]
         low, high = np.percentile(values[:: len(values) // 50_000 + 1], [0.5, 99], axis=0)
-        # Room below the darkest forest keeps its texture, and its noise small.
-        low -= (high - low) * 0.1
-        scaled = ((values - low) / np.maximum(high - low, 1e-6)).clip(0, 1) ** _GAMMA
+        # Room below the darkest values keeps forest green rather than grey, and its noise small.
+        low -= np.minimum(np.abs(low) / 2, high - low)
+        scaled = ((values - low) / np.maximum(high - low, 1e-6)).clip(0, 1)
         colours[seen] = np.column_stack([scaled, np.ones(len(scaled))]) * 255
     return [_encode(picture) for picture in colours]
 
