@@ -14,7 +14,12 @@ from rasterio.windows import Window as RasterWindow
 
 from canopywatch.grid import Grid, Window
 
-_CACHE_BYTES = 64 * 2**20
+_GDAL_SETTINGS = {
+    "GDAL_CACHEMAX": 64 * 2**20,
+    # Looking for side files and looking up the CRS cost more than a small file's pixels do.
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GTIFF_SRS_SOURCE": "GEOKEYS",
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ def write_rasters(
     scratch: Path,
 ) -> None:
     """Each block holds a (y, x) or (band, y, x) array for every raster."""
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), TemporaryDirectory(dir=scratch) as folder:
+    with rasterio.Env(**_GDAL_SETTINGS), TemporaryDirectory(dir=scratch) as folder:
         with ExitStack() as stack:
             drafts: dict[str, DatasetWriter] = {}
             for block, arrays in blocks:
@@ -52,13 +57,19 @@ def write_rasters(
                 Path(folder, name),
                 raster.path,
                 driver="COG",
-                blocksize=raster.tile,
+                blocksize=_tile_size(grid, raster),
                 compress="deflate",
                 predictor="yes",
                 level=1,
                 overview_resampling=raster.resampling,
                 bigtiff="if_safer",
             )
+
+
+def _tile_size(grid: Grid, raster: Raster) -> int:
+    """A file that fits in one tile gets a smaller one, as deflating the padding is slow."""
+    longest = max(grid.coarsen(raster.step).shape)
+    return min(raster.tile, -(-longest // 128) * 128)
 
 
 def _create_draft(path: Path, grid: Grid, raster: Raster, values: np.ndarray) -> DatasetWriter:

@@ -49,7 +49,7 @@ class Events:
         """The share of each pixel that is felled, thrown or dead on `day`."""
         years = self.years_since(day)
         dying = np.minimum((years * 365 + 1) / _DIEBACK_DAYS, 1)
-        begun = np.where(self.kind == Event.DIEBACK, dying, day >= self.day) * (day >= self.day)
+        begun = np.where(self.kind == Event.DIEBACK, dying, 1) * (day >= self.day)
         return self.severity * begun * np.exp(-((years / _CLOSING_YEARS[self.kind]) ** 1.5))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -53,21 +54,16 @@ class Noise:
         """Smooth fields added up, the finer ones weaker, as in clouds and terrain."""
         weights = np.array(scales, np.float32) ** 0.75
         weights /= np.linalg.norm(weights)
-        return np.add.reduce(
-            [
-                weight * (self / octave).smooth(window, scale, step)
-                for octave, (scale, weight) in enumerate(zip(scales, weights, strict=True))
-            ]
-        )
+        total = weights[0] * self.smooth(window, scales[0], step)
+        for octave in range(1, len(scales)):
+            total += weights[octave] * (self / octave).smooth(window, scales[octave], step)
+        return total
 
-    def drifting(self, time: float) -> list[tuple[Noise, float]]:
-        """Sources and weights whose sum has variance 1 and is renewed in each unit of `time`."""
+    def drifting(self, time: float, indices: np.ndarray) -> np.ndarray:
+        """Like `normal`, but the numbers wander, and are new after each unit of `time`."""
         knot, part = divmod(time, 1)
-        angle = part * np.pi / 2
-        return [
-            (self / int(knot), float(np.cos(angle))),
-            (self / int(knot + 1), float(np.sin(angle))),
-        ]
+        earlier, later = self.normal(np.array([[knot], [knot + 1]]), indices)
+        return earlier * math.cos(part * math.pi / 2) + later * math.sin(part * math.pi / 2)
 
     def _hash(self, indices: tuple[np.ndarray, ...]) -> np.ndarray:
         state = np.array([self.key % 2**32], np.uint32)

@@ -82,15 +82,15 @@ def _atmosphere(scene: Acquisition, window: Window, step: int) -> tuple[np.ndarr
     """What the atmospheric correction and the view angle leave: a gain per band, and a haze."""
     noise = scene.noise / "atmosphere"
     generator = noise.generator()
-    overall = 1 + 0.035 * generator.normal() + 0.025 * scene.orbit.side
+    overall = 1 + 0.035 * generator.normal() + 0.018 * scene.orbit.side
     by_band = overall + 0.015 * generator.normal(size=(len(BANDS), 1))
     if scene.sensor == LANDSAT:
         by_band *= _LANDSAT_GAIN
     mottle = 1 + 0.035 * (noise / "mottle").smooth(window, 7, step)
-    haze = 0.0045 * (generator.gamma(3) - 3) / 3**0.5
+    haze = 0.002 * (generator.gamma(3) - 3) + 0.004 * scene.season.dust
     return (
         by_band.astype(np.float32)[:, :, None] * mottle,
-        float(haze) + 0.003 * (noise / "haze").fractal(window, (60, 8), step),
+        float(haze) + 0.0035 * (noise / "haze").fractal(window, (60, 8), step),
     )
 
 

@@ -26,8 +26,7 @@ def render_radar(scene: Acquisition, land: Landscape) -> dict[str, np.ndarray]:
     wooded = stands.wooded[stands.index]
     shared = wetness * (0.3 + 0.45 * np.where(wooded, opened, 1))
     shared += 4 * (land.tone - 1) + 0.6 * scene.orbit.side * (0.5 + 2 * land.normal[0])
-    crops = (Noise(scene.scenario.seed) / "radar crops").drifting(scene.season.day / 70)
-    growth = sum(weight * source.normal(stands.ids) for source, weight in crops)
+    growth = (Noise(scene.scenario.seed) / "crops").drifting(scene.season.day / 70, stands.ids)
     power = {}
     for band in POLARISATIONS:
         level = np.where(stands.wooded, _FOREST_DB[band], _FIELD_DB[band] + 1.5 * growth)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
+from functools import cached_property
 
 import numpy as np
 
@@ -46,11 +47,11 @@ class Acquisition:
     def noise(self) -> Noise:
         return Noise(self.scenario.seed) / self.sensor / day_number(self.time)
 
-    @property
+    @cached_property
     def season(self) -> Season:
         return Season.on(self.time, self.scenario)
 
-    @property
+    @cached_property
     def sun(self) -> tuple[float, float]:
         return sun_position(self.time, self.scenario)
 

@@ -34,6 +34,10 @@ class Season:
     """1 at the height of a drought."""
     vigour: float
     """How far the last months' weather has favoured growth, in standard deviations."""
+    thirst: float
+    """Likewise, how dry the last weeks have been."""
+    dust: float
+    """Likewise, how hazy."""
 
     @classmethod
     def on(cls, day: date, scenario: Scenario) -> "Season":
@@ -43,15 +47,20 @@ class Season:
         drought_year = monitor.year + (day_of_year(monitor) > _DRIEST_DAY)
         severity = 0.25 * abs(summer) + scenario.drought * (day.year == drought_year)
         since_driest = day_of_year(day) - _DRIEST_DAY
-        spells = (weather / "vigour").drifting(day_number(day) / 120)
         return cls(
             day=day_number(day),
             year=day.year,
             spring_day=day_of_year(day) + 7 * spring,
             autumn_day=day_of_year(day) + 6 * autumn,
             dryness=severity * float(np.exp(-((since_driest / 45) ** 2))),
-            vigour=sum(weight * noise.generator().normal() for noise, weight in spells),
+            vigour=_spell(weather / "vigour", day_number(day) / 120),
+            thirst=_spell(weather / "thirst", day_number(day) / 60),
+            dust=_spell(weather / "dust", day_number(day) / 45),
         )
+
+
+def _spell(noise: Noise, time: float) -> float:
+    return float(noise.drifting(time, np.zeros(1))[0])
 
 
 def bad_season(day: date, scenario: Scenario) -> float:

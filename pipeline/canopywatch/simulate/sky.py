@@ -38,7 +38,7 @@ def draw_sky(scene: Acquisition, window: Window, step: int) -> Sky:
         depth = 0.5 + 0.3 * (noise / "snow").fractal(window, (80, 10), step)
         snow = np.clip(depth, 0, 1)
         classes[snow > 0.15] = SNOW
-    if veiled < 0.25 * scenario.cloudiness:
+    if veiled < 0.3 * scenario.cloudiness:
         cloud = np.clip(0.05 + 0.06 * (noise / "veil").fractal(window, (90, 25), step), 0, 1)
         classes[cloud > 0.12] = CIRRUS
     if (cover := _cloud_cover(scene)) > 0.01:
@@ -46,7 +46,7 @@ def draw_sky(scene: Acquisition, window: Window, step: int) -> Sky:
         shade = (noise / "cloud").fractal(_sunward(scene, window, height), _CLOUD_SCALES, step)
         shadow = np.clip((shade - threshold) * 4, 0, 1)
         # Sen2Cor misses the rims of all shadows, and most of the shadows of some scenes.
-        classes[shade - threshold > (0.9 if careless < 0.15 else 0.05)] = SHADOW
+        classes[shade - threshold > (0.9 if careless < 0.25 else 0.05)] = SHADOW
         depth = (noise / "cloud").fractal(window, _CLOUD_SCALES, step) - threshold
         cloud = np.maximum(cloud, np.clip(depth + 0.15, 0, 1) ** 2)
         classes[depth > (0.25 if careless > 0.9 else 0.03)] = CLOUD_MEDIUM

@@ -25,7 +25,7 @@ _LEAVES = spectrum(0.022, 0.041, 0.019, 0.075, 0.450, 0.190, 0.076)
 _LEAFLESS = spectrum(0.033, 0.044, 0.060, 0.090, 0.215, 0.215, 0.125)
 _NEEDLES = spectrum(0.016, 0.028, 0.016, 0.048, 0.230, 0.095, 0.043)
 _EVERGREEN = spectrum(0.020, 0.040, 0.021, 0.070, 0.340, 0.155, 0.062)
-_DEAD_TREES = spectrum(0.031, 0.043, 0.054, 0.080, 0.175, 0.185, 0.115)
+_DEAD_TREES = spectrum(0.031, 0.043, 0.054, 0.080, 0.175, 0.200, 0.125)
 _SLASH = spectrum(0.050, 0.070, 0.092, 0.130, 0.235, 0.295, 0.190)
 _HERBS = spectrum(0.030, 0.058, 0.042, 0.110, 0.390, 0.230, 0.115)
 _CROP = spectrum(0.028, 0.062, 0.032, 0.105, 0.480, 0.200, 0.095)
@@ -60,10 +60,10 @@ def _mix(first: np.ndarray, second: np.ndarray, share: np.ndarray | float) -> np
 
 
 def _in_leaf(season: Season, lateness: np.ndarray | float) -> np.ndarray:
-    """From 0 in winter to 1 in June; leaves darken through the summer before they fall."""
+    """From 0 in winter to 1 in summer, for plants that are `lateness` days behind."""
     flush = expit((season.spring_day - 118 - lateness) / 7)
     fall = expit((292 - season.autumn_day - lateness) / 11)
-    return flush * fall
+    return (flush * fall).astype(np.float32)
 
 
 def _stand_spectra(
@@ -79,12 +79,11 @@ def _stand_spectra(
         ageing = 1 - 0.2 * np.clip((season.autumn_day - 170) / 110, 0, 1) * (_LUSHNESS > 0)
         trees = _mix(_LEAFLESS, _LEAVES * ageing, _in_leaf(season, lateness) * (1 - 0.12 * stress))
         conifers = _NEEDLES * (1 + 0.15 * _LUSHNESS * (_in_leaf(season, 25) - 1))
-    own = sum(w * n.normal(ids) for n, w in (noise / "vigour").drifting(season.day / 150))
-    moist = sum(w * n.normal(ids) for n, w in (noise / "moisture").drifting(season.day / 60))
-    condition = 1 + _LUSHNESS * (0.05 * season.vigour + 0.025 * own)
-    condition = condition * (1 + _THIRST * (0.14 * stress + 0.04 * moist))
-    # Under a low sun more of a canopy lies in its own shade.
-    condition *= 0.6 + 0.45 * np.sin(np.radians(scene.sun[1]))
+    own = (noise / "vigour").drifting(season.day / 150, ids)
+    dry = (noise / "thirst").drifting(season.day / 60, ids)
+    condition = 1 + _LUSHNESS * (0.075 * season.vigour + 0.04 * own)
+    condition = condition * (1 + _THIRST * (0.14 * stress + 0.07 * season.thirst + 0.075 * dry))
+    condition *= _sunlit(scene)
     fields = _mix(_SOIL, _CROP, _field_greenness(noise, season, stands) * (1 - 0.4 * stress))
     return (
         np.where(stands.wooded, trees * condition, fields).astype(np.float32),
@@ -110,8 +109,12 @@ def _opened_spectra(scene: Acquisition, season: Season, land: Landscape) -> np.n
     ground = _mix(_SLASH, _HERBS, overgrown)
     standing = np.zeros(len(Event), np.float32)
     standing[[Event.WINDTHROW, Event.THINNING, Event.DIEBACK]] = 0.4, 0.4, 1
-    shade = float(0.6 + 0.45 * np.sin(np.radians(scene.sun[1])))
-    return _mix(ground, _DEAD_TREES, standing[events.kind]) * shade
+    return _mix(ground, _DEAD_TREES, standing[events.kind]) * _sunlit(scene)
+
+
+def _sunlit(scene: Acquisition) -> float:
+    """Under a low sun more of a rough surface lies in its own shade."""
+    return float(0.6 + 0.45 * np.sin(np.radians(scene.sun[1])))
 
 
 def _illumination(scene: Acquisition, land: Landscape) -> np.ndarray:
