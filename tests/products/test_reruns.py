@@ -93,7 +93,7 @@ def test_another_grid_starts_afresh(tmp_path):
     [
         ("ledger.json", b"{", "damaged"),
         ("ledger.json", b'{"format": 99}', "Upgrade"),
-        ("r0c0.npz", b"PK\x03\x04", "damaged"),
+        ("r0c0.zlib", b"x\x01", "damaged"),
     ],
 )
 def test_an_unusable_ledger_stops_the_run(tmp_path, file, content, message):

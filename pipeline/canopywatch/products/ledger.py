@@ -5,9 +5,7 @@ The layout is a stored format, described in docs/outputs.md.
 
 from __future__ import annotations
 
-import io
 import json
-import zipfile
 import zlib
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -20,7 +18,7 @@ from canopywatch.storage import Folder
 
 FORMAT = 1
 _INDEX = "ledger.json"
-_DAMAGE = (FileNotFoundError, EOFError, KeyError, TypeError, ValueError)
+_DAMAGE = (FileNotFoundError, KeyError, TypeError, ValueError, zlib.error)
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,9 @@ class Entries:
         return Entries(self.pixels[which], self.patch[which], self.fresh[which])
 
     def save(self, folder: Folder, block: Window) -> None:
-        content = io.BytesIO()
-        np.savez_compressed(
-            content,
-            step=np.diff(self.pixels, prepend=0).astype("<u4"),
-            patch=self.patch.astype("<u4"),
-            fresh=self.fresh,
-        )
-        folder.write(f"{block.name}.npz", content.getvalue())
+        # Not .npz: its header is parsed with `ast`, which fails among threads in some Python 3.11.
+        table = np.array([np.diff(self.pixels, prepend=0), self.patch, self.fresh], "<u4")
+        folder.write(_block_file(block), zlib.compress(table.tobytes(), 1))
 
 
 @dataclass(frozen=True)
@@ -115,13 +108,16 @@ class Ledger:
         return [block for block in self.layout.blocks if block.name in self.filled]
 
     def _read_block(self, block: Window) -> Entries:
-        name = f"{block.name}.npz"
         try:
-            with np.load(io.BytesIO(self.folder.read(name))) as stored:
-                pixels = np.cumsum(stored["step"], dtype=np.int64)
-                return Entries(pixels, stored["patch"].astype(np.int64), stored["fresh"])
-        except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
-            raise _damaged(self.folder, name) from error
+            content = zlib.decompress(self.folder.read(_block_file(block)))
+            steps, patch, fresh = np.frombuffer(content, "<u4").reshape(3, -1).astype(np.int64)
+        except _DAMAGE as error:
+            raise _damaged(self.folder, _block_file(block)) from error
+        return Entries(steps.cumsum(), patch, fresh > 0)
+
+
+def _block_file(block: Window) -> str:
+    return f"{block.name}.zlib"
 
 
 def _damaged(folder: Folder, name: str) -> StateError:
