@@ -1,17 +1,34 @@
 """The [detector] table."""
 
+import hashlib
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from canopywatch.job.presets import kalman_defaults
+from canopywatch.job.methods import (
+    LARGEST_CUBE,
+    Densities,
+    as_densities,
+    defaults,
+    keys_of,
+    misplaced,
+)
+from canopywatch.job.models import read_model
 from canopywatch.job.table import Table
-from canopywatch.job.values import as_keyword, as_list
+from canopywatch.job.values import Location, as_keyword, as_list, locate
 from canopywatch.signals import FALLS, RISES, SIGNALS, Signal, canonical_name, known_name
 
 _Keyword = BeforeValidator(as_keyword)
@@ -20,17 +37,14 @@ _OWN_SIGNAL_MIN_SIGMA = 0.01
 
 
 def _preset_default(key: str, **limits: Any) -> Any:
-    """A key whose default follows the preset and the rule."""
-    return Field(
-        default_factory=lambda given: kalman_defaults(given.get("preset"), given.get("rule"))[key],
-        **limits,
-    )
+    """A key whose default follows the method, the preset and the rule."""
+    return Field(default_factory=lambda given: defaults(given)[key], **limits)
 
 
 class Detector(Table):
     """How change is found. Keys that are given override those of the preset."""
 
-    method: Annotated[Literal["kalman"], _Keyword] = "kalman"
+    method: Annotated[Literal["kalman", "mosum", "extremes", "bayes"], _Keyword] = "kalman"
     preset: Annotated[Literal["puhm2020"] | None, _Keyword] = None
     rule: Annotated[Literal["joint", "cusum", "counter"], _Keyword] = _preset_default("rule")
     directions: dict[str, _Direction] = Field(default_factory=dict)
@@ -39,7 +53,10 @@ class Detector(Table):
     """None: those of the preset that the source has."""
     min_sigma: float | dict[str, float] | None = None
     """The noise floor of all signals, or of some by name. None: each signal's own."""
-    harmonics: int = _preset_default("harmonics", ge=1, le=3)
+    screen: Location | None = None
+    """The random forest that `train` wrote, or will write."""
+    normalise: Annotated[Literal["none", "window", "area"], _Keyword] = _preset_default("normalise")
+    harmonics: int = _preset_default("harmonics", ge=0, le=3)
     alpha: float = _preset_default("alpha", gt=0, lt=1)
     cap: float | None = _preset_default("cap", gt=0)
     """Where standardised innovations are clipped. None: at the limit of the anomaly test."""
@@ -48,6 +65,26 @@ class Detector(Table):
     q_trend: float = _preset_default("q_trend", ge=0, le=1)
     q_season: float = _preset_default("q_season", ge=0, le=1)
     relearn: bool = _preset_default("relearn")
+    window: int = _preset_default("window", ge=5, le=151)
+    """Pixels a side, of the normalising window and of local cubes."""
+    percentile: float = _preset_default("percentile", gt=0, le=25)
+    screen_probability: float = Field(default=0.5, gt=0, le=1)
+    bandwidth: float = Field(default=0.25, gt=0, le=1)
+    min_magnitude: float | dict[str, float] | None = None
+    despike: bool = True
+    densities: str | dict[str, Densities] | None = None
+    """By signal, or the file that `train` wrote or will write."""
+
+    def fingerprints(self) -> dict[str, str]:
+        """For each key that names a saved model, a digest of its content."""
+        files = {"screen": self.screen, "densities": self.densities}
+        return {
+            key: hashlib.sha256(
+                json.dumps(read_model(path, key), sort_keys=True).encode()
+            ).hexdigest()
+            for key, path in files.items()
+            if isinstance(path, str)
+        }
 
     def signal(self, name: str) -> Signal:
         """The signal called `name`, with this detector's direction and noise floor."""
@@ -75,6 +112,55 @@ class Detector(Table):
         if isinstance(floors, Mapping):
             return {_signal_name(name, info): _floor(floor) for name, floor in floors.items()}
         return floors if floors is None else _floor(floors)
+
+    @field_validator("min_magnitude", mode="before")
+    @classmethod
+    def _magnitudes(cls, sizes: Any, info: ValidationInfo) -> Any:
+        if isinstance(sizes, Mapping):
+            return {_signal_name(name, info): _size(size) for name, size in sizes.items()}
+        return sizes if sizes is None else _size(sizes)
+
+    @field_validator("densities", mode="before")
+    @classmethod
+    def _file_or_table(cls, given: Any, info: ValidationInfo) -> Any:
+        if isinstance(given, Mapping):
+            return {
+                _signal_name(name, info): as_densities(pair) for name, pair in given.items()
+            } or None
+        return given if given is None else locate(given)
+
+    @field_validator("window")
+    @classmethod
+    def _has_centre(cls, size: int) -> int:
+        if size % 2 == 0:
+            raise ValueError("It must be odd, so that the window has a centre")
+        return size
+
+    @model_validator(mode="after")
+    def _fits_method(self) -> Self:
+        given = [key for key in sorted(self.model_fields_set) if getattr(self, key) is not None]
+        for key in given:
+            if key not in self._keys():
+                raise ValueError(misplaced(key, self.method))
+        if self.method == "kalman" and not self.harmonics:
+            raise ValueError('harmonics = 0 is too few for method = "kalman". Give 1 to 3.')
+        if self.method == "bayes" and not 0.5 <= self.threshold < 1:
+            raise ValueError(
+                f'threshold = {self.threshold} is a probability for method = "bayes". '
+                "Give one from 0.5 to below 1."
+            )
+        if (self.screen or self.method == "extremes") and self.window > LARGEST_CUBE:
+            raise ValueError(
+                f"window = {self.window} is too wide for local cubes. Give {LARGEST_CUBE} or less."
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_idle_keys(self, serialise: Callable) -> dict[str, Any]:
+        return {key: value for key, value in serialise(self).items() if key in self._keys()}
+
+    def _keys(self) -> set[str]:
+        return keys_of(self.method, normalise=self.normalise, screened=self.screen is not None)
 
     @model_validator(mode="after")
     def _evidence_can_grow(self) -> Self:
@@ -104,3 +190,10 @@ def _floor(value: Any) -> float:
         if 0 < float(value) < math.inf:
             return float(value)
     raise ValueError("It must be a number above 0, or a table of them such as { NDVI = 0.02 }")
+
+
+def _size(value: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 <= float(value) < math.inf:
+            return float(value)
+    raise ValueError("It must be a size of 0 or more, or a table of them such as { NDVI = 0.1 }")

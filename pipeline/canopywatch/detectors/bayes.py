@@ -1,0 +1,91 @@
+"""Bayesian updating across sensors. Probabilities are held as log-odds, which add."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from canopywatch.detectors.daily import DailyMethod, Day
+from canopywatch.detectors.method import State
+from canopywatch.job.methods import Densities
+from canopywatch.kernels import events
+from canopywatch.layers import Layer
+from canopywatch.signals import RADAR_BANDS
+
+FLAG_DATE = Layer("flag_date", "int32", 0, "Flag of a provisional or confirmed change", True)
+PROBABILITY = Layer("probability", "float32", np.nan, "Probability that an alert is a change")
+
+_MOST_EVIDENCE = float(logit(0.9))
+_ROUNDING = 1e-5
+"""So that a probability equal to the threshold reaches it."""
+
+
+@dataclass(frozen=True)
+class Bayes(DailyMethod):
+    densities: dict[str, Densities]
+    threshold: float
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        return (*super().layers, FLAG_DATE, PROBABILITY)
+
+    def bytes_per_pixel(self, dates: int) -> float:
+        return super().bytes_per_pixel(dates) + 4 * dates * len(self.watched)
+
+    def learn(self, history: list[Day], forest: np.ndarray) -> State:
+        previous = np.zeros(forest.shape, np.float32)
+        for day in history:
+            evidence = self._evidence(day, forest.shape)
+            np.copyto(previous, evidence, where=np.isfinite(evidence))
+        return {"previous": previous, "odds": np.full(forest.shape, np.nan, np.float32)}
+
+    def judge(self, day: Day, state: State, departures: np.ndarray) -> np.ndarray:
+        previous, odds = state["previous"], state["odds"]
+        for signal, departure in zip(self.watched, departures, strict=True):
+            if signal.name in day.images:
+                expected = -signal.direction * self.densities[signal.name]["forest"][0]
+                departure[:] = day.image(signal.name) - expected
+
+        evidence = self._evidence(day, odds.shape)
+        evidence[state["events"][events.VERDICT] == events.CONFIRMED] = np.nan
+        seen, updated = np.isfinite(evidence), odds + evidence
+        raised = np.isnan(odds) & (evidence >= 0)
+        np.copyto(odds, np.where(updated >= 0, updated, np.nan), where=seen)
+        np.copyto(odds, previous + evidence, where=raised)
+        np.copyto(previous, evidence, where=seen)
+        confirmed = (evidence >= 0) & (odds >= float(logit(self.threshold)) - _ROUNDING)
+        return np.uint8(events.CALM) + np.isfinite(odds) + confirmed
+
+    def read_layers(self, state: State) -> dict[str, np.ndarray]:
+        flag_date = self.dates(state["events"][events.FLAG_DAY], np.isfinite(state["odds"]))
+        own = {FLAG_DATE.name: flag_date, PROBABILITY.name: expit(state["odds"])}
+        return super().read_layers(state) | own
+
+    def _evidence(self, day: Day, shape: tuple[int, ...]) -> np.ndarray:
+        """The log-odds of clearing that today adds; NaN where nothing was seen.
+
+        One sensor's signals are far from independent, so they count once, by their mean.
+        """
+        sums, counts = np.zeros((2, 2, *shape), np.float32)
+        for signal in self.watched:
+            if signal.name in day.images:
+                values = -signal.direction * day.image(signal.name)
+                ratio = log_likelihood_ratio(values, self.densities[signal.name])
+                seen, sensor = np.isfinite(ratio), int(signal.name in RADAR_BANDS)
+                sums[sensor] += np.where(seen, ratio, 0)
+                counts[sensor] += seen
+        by_sensor = (sums / np.maximum(counts, 1)).clip(-_MOST_EVIDENCE, _MOST_EVIDENCE)
+        return np.where(counts.any(axis=0), by_sensor.sum(axis=0), np.nan)
+
+
+def log_likelihood_ratio(values: np.ndarray, densities: Densities) -> np.ndarray:
+    """ln p(x | cleared) − ln p(x | forest) for two Gaussians, held level where it would turn.
+
+    Otherwise the wider one would win in both tails, and the greenest forest would look cleared.
+    """
+    (forest, forest_sd), (cleared, cleared_sd) = densities["forest"], densities["cleared"]
+    if forest_sd != cleared_sd:
+        turn = (forest * cleared_sd**2 - cleared * forest_sd**2) / (cleared_sd**2 - forest_sd**2)
+        values = np.minimum(values, turn) if turn > forest else np.maximum(values, turn)
+    squares = ((values - forest) / forest_sd) ** 2 - ((values - cleared) / cleared_sd) ** 2
+    return squares / 2 + float(np.log(forest_sd / cleared_sd))

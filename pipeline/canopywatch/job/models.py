@@ -1,0 +1,54 @@
+"""The files that `train` writes. They are JSON, so reading one can run no code."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from canopywatch.errors import InputError, OutputError, redact
+from canopywatch.storage import Folder
+from canopywatch.text import read_text
+
+_VERSION = 1
+
+
+def model_path(location: str, key: str) -> Path:
+    """Where the model of the [detector] key `key` lies."""
+    if "://" in location:
+        raise InputError(
+            f"[detector] {key} = {redact(location)} is a URL. Keep the file beside the job, and "
+            "give its path: the workers do not need it."
+        )
+    return Path(location)
+
+
+def read_model(location: str, key: str) -> dict[str, Any]:
+    path = model_path(location, key)
+    if not path.exists():
+        raise InputError(
+            f"[detector] {key} names {path}, which does not exist. Check the path, or make the "
+            "file with `canopywatch train JOB POINTS`."
+        )
+    try:
+        model = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise damaged(location, key, error) from None
+    if not isinstance(model, dict) or model.get("canopywatch") != key:
+        raise damaged(location, key, "it holds something else")
+    if model.get("version") != _VERSION:
+        raise damaged(location, key, f"its version is {model.get('version')}, not {_VERSION}")
+    return model
+
+
+def write_model(location: str, key: str, content: dict[str, Any]) -> None:
+    path = model_path(location, key)
+    text = json.dumps({"canopywatch": key, "version": _VERSION} | content, separators=(",", ":"))
+    try:
+        Folder(str(path.parent)).write(path.name, f"{text}\n".encode())
+    except OSError as error:
+        raise OutputError(f"Cannot write {path}: {error.strerror}. Check the folder.") from error
+
+
+def damaged(location: str, key: str, cause: object) -> InputError:
+    return InputError(
+        f"{location} is not a usable {key} file: {cause}. Make it with `canopywatch train`."
+    )
