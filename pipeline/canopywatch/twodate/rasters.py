@@ -60,11 +60,11 @@ class _Reader:
 
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
         bands, rows, cols = key
-        window = [rows.indices(self.shape[1])[:2], cols.indices(self.shape[2])[:2]]
+        window = rows.indices(self.shape[1])[:2], cols.indices(self.shape[2])[:2]
         values = _with_file(self.location, partial(self._read, window=window))
         return values[bands, :: rows.step, :: cols.step]
 
-    def _read(self, file: DatasetReader, window: list[tuple[int, int]]) -> np.ndarray:
+    def _read(self, file: DatasetReader, window: tuple[tuple[int, int], ...]) -> np.ndarray:
         stored = file.read(self.indexes, window=window)
         values = stored.astype(np.float32, copy=False)
         if MaskFlags.per_dataset in file.mask_flag_enums[0]:

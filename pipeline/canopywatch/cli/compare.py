@@ -1,0 +1,100 @@
+"""`canopywatch compare`: a change map from two dates."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_INPUT = "A raster, a folder with one for each band, or with --job a window: FIRST/LAST."
+
+
+def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+def compare(
+    before: Annotated[str, typer.Argument(help=f"The earlier date. {_INPUT}")],
+    after: Annotated[str, typer.Argument(help="The later date, likewise.")],
+    output: Annotated[str, typer.Option(help="A folder or s3:// URL.", metavar="DIR")] = "compare",
+    method: Annotated[str, typer.Option(help="autochange, cva, mad or classes.")] = "autochange",
+    job: Annotated[Path | None, typer.Option(help="Gives the area, mask and catalogue.")] = None,
+    mask: Annotated[str | None, typer.Option(help="Where to look: a raster or polygons.")] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(help="A magnitude for autochange, else standard deviations."),
+    ] = None,
+    min_patch_ha: Annotated[
+        float | None, typer.Option(help="The mapping unit.", show_default="0.1, or the job's")
+    ] = None,
+    max_red: Annotated[
+        float | None,
+        typer.Option(help="autochange: the reddest forest's reflectance.", show_default="0.05"),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Chooses the sample.")] = 0,
+    bands: Annotated[str | None, _option("Images", "The bands to use: B04,B8A,B11.")] = None,
+    before_bands: Annotated[
+        str | None, _option("Images", "Names for all bands of BEFORE, in their order.")
+    ] = None,
+    after_bands: Annotated[str | None, _option("Images", "Likewise for AFTER.")] = None,
+    features: Annotated[
+        bool, _option("Images", "Compare the windows' time features, not medians.", "--features")
+    ] = False,
+    dates: Annotated[
+        str | None,
+        _option("Images", "The rasters' dates, if their names lack them.", metavar="FIRST/LAST"),
+    ] = None,
+    classes: Annotated[
+        str | None, _option("Class maps", "The values or labels to follow.", show_default="1")
+    ] = None,
+    ndvi: Annotated[
+        tuple[str, str] | None,
+        _option("Class maps", "NDVI or imagery of both dates.", metavar="BEFORE AFTER"),
+    ] = None,
+    labels: Annotated[
+        Path | None, _option("Class maps", "Make the maps from imagery and these labels of BEFORE.")
+    ] = None,
+    loss_only: Annotated[bool, _option("Class maps", "Leave gain out.", "--loss-only")] = False,
+    min_width: Annotated[
+        int | None, _option("Class maps", "The fewest pixels across a change.", show_default="3")
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("Compute", "A Dask scheduler to use.", metavar="ADDRESS")
+    ] = None,
+    workers: Annotated[int | None, _option("Compute", "Local worker processes.")] = None,
+) -> None:
+    """Map the change between two dates, from two rasters or two date windows of a job."""
+    from canopywatch.cluster import connect
+
+    from canopywatch.job import Compute, Job
+    from canopywatch.twodate.publishing import Publication
+
+    loaded = Job.from_file(job) if job else None
+    publication = Publication(
+        before,
+        after,
+        output,
+        method=method,
+        job=loaded,
+        mask=mask,
+        seed=seed,
+        min_patch_ha=min_patch_ha,
+        dates=dates,
+        options={
+            "threshold": threshold,
+            "max_red": max_red,
+            "bands": bands,
+            "before_bands": before_bands,
+            "after_bands": after_bands,
+            "features": features,
+            "classes": classes,
+            "ndvi": ndvi,
+            "labels": labels,
+            "loss_only": loss_only,
+            "min_width": min_width,
+        },
+    )
+    compute = loaded.compute if loaded else Compute()
+    if scheduler or workers is not None:
+        compute = compute.replace(scheduler=scheduler, workers=workers)
+    with connect(compute):
+        typer.echo(publication.write())
