@@ -5,7 +5,6 @@ import pytest
 import shapely
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from rasterio.features import rasterize
 from scipy import ndimage
 
 from canopywatch.grid import Grid
@@ -48,9 +47,10 @@ def test_patches_equal_those_of_the_whole_map(tmp_path_factory, rows, cols, seed
     patches = read_patches(folder / "1")
     assert [patch["id"] for patch in patches] == list(range(1, len(expected) + 1))
     assert summary.patch_count == len(expected)
+    x, y = np.meshgrid(source.layout.grid.x, source.layout.grid.y)
     for patch, label in zip(patches, expected, strict=True):
         inside = labels == label
-        drawn = rasterize([patch["shape"]], raw.shape, transform=source.layout.grid.transform)
+        drawn = shapely.contains_xy(patch["shape"], x, y)
         np.testing.assert_array_equal(drawn, inside)
         assert patch["shape"].is_valid
         assert patch["shape"].area == inside.sum() * 100 == round(patch["area_ha"] * 10_000)

@@ -4,12 +4,14 @@ import json
 
 import numpy as np
 import pytest
+import shapely
+from pyproj import Transformer
 from rasterio.features import rasterize
-from rasterio.warp import transform_geom
 
 from canopywatch.errors import StateError
 from canopywatch.products import empty_alerts
 from support.layer_sources import (
+    compared,
     draw,
     monitored,
     publish,
@@ -20,10 +22,10 @@ from support.layer_sources import (
 )
 
 
-def replay(folder, *rows):
+def replay(folder, *rows, layers=compared):
     """One run for each one-row map, each with other blocks. Returns the last run's folder."""
     for run, row in enumerate(rows, 1):
-        publish(monitored(draw(row), block=run + 1), folder, run=run)
+        publish(layers(draw(row), block=run + 1), folder, run=run)
     return folder / str(len(rows))
 
 
@@ -42,7 +44,8 @@ def test_patch_ids(tmp_path, rows, ids_from_west):
 
 
 def test_an_alert_describes_only_the_new_ground(tmp_path):
-    alerts = {alert["id"]: alert for alert in read_alerts(replay(tmp_path, "##....", "###..#"))}
+    folder = replay(tmp_path, "##....", "###..#", layers=monitored)
+    alerts = {alert["id"]: alert for alert in read_alerts(folder)}
     assert alerts["2-1"]["properties"] == {
         "patch_id": 1,
         "kind": "grew",
@@ -68,14 +71,17 @@ def test_every_confirmed_pixel_is_announced_exactly_once(tmp_path, seed):
     final = scattered((20, 23), seed=seed)
     arrival = random.integers(1, 5, final.shape)
     announced, ever = np.zeros(final.shape, int), np.zeros(final.shape, bool)
+    to_utm = Transformer.from_crs(4326, 32633, always_xy=True).transform
     for run in range(1, 5):
         # A late scene can also withdraw a confirmation.
         shown = (arrival <= run) & (random.random(final.shape) > 0.1)
-        source = monitored(final * shown, block=int(random.integers(5, 15)))
+        source = compared(final * shown, block=int(random.integers(5, 15)))
         summary = publish(source, tmp_path, run=run, min_patch_ha=0.03)
         grid, before = source.layout.grid, announced.sum()
         for alert in read_alerts(tmp_path / str(run)):
-            shape = transform_geom("EPSG:4326", grid.crs, alert["geometry"])
+            shape = shapely.transform(
+                shapely.geometry.shape(alert["geometry"]), to_utm, interleaved=False
+            )
             announced += rasterize([shape], grid.shape, transform=grid.transform)
         ever |= read_layer(tmp_path / str(run), "status") == 2
         np.testing.assert_array_equal(announced, ever)
@@ -100,4 +106,4 @@ def test_an_unusable_ledger_stops_the_run(tmp_path, file, content, message):
     replay(tmp_path, "##.")
     (tmp_path / "ledger1" / file).write_bytes(content)
     with pytest.raises(StateError, match=message):
-        publish(monitored(draw("###")), tmp_path, run=2)
+        publish(compared(draw("###")), tmp_path, run=2)

@@ -64,10 +64,10 @@ def publish(source, folder, *, run=1, min_patch_ha=0.0):
     )
 
 
-def compared(status):
+def compared(status, *, block=4):
     """The layers of a comparison of two dates: no dates, and a measurement of its own."""
     layers = (STATUS, Layer("difference", "float32", np.nan, "After less before"))
-    source = monitored(status)
+    source = monitored(status, block=block)
     arrays = {"status": status, "difference": np.full(status.shape, 0.25, "float32")}
     return ArraySource(source.layout, layers, arrays)
 

@@ -22,7 +22,10 @@ from canopywatch.products.scratch import scratch_failure
 CONTENT_TAG = "CANOPYWATCH_CONTENT"
 """Marks a file as a layer, holding "dates", "values", or values in named "bands"."""
 
-_TILE = 512
+_TILE = 256
+"""A tile of several bands then fits the processor's cache, which speeds up compressing."""
+_SMALLEST_OVERVIEW = 512
+_READ_BACK = 512
 _CACHE_BYTES = 32 * 2**20
 _CHECKSUM_RANGE = 2**64
 
@@ -32,7 +35,7 @@ def write_cog(
 ) -> None:
     """Write (band, y, x) blocks to `path`, with drafts beside it. The rest is nodata."""
     levels = [grid]
-    while max(levels[-1].shape) > _TILE:
+    while max(levels[-1].shape) > _SMALLEST_OVERVIEW:
         levels.append(levels[-1].coarsen(2))
     draft = path.with_suffix(".draft.tif")
     # The drafts of the overviews are found by listing the folder.
@@ -123,7 +126,11 @@ def _checksum(values: np.ndarray, layer: Layer) -> int:
 
 def _read_checksum(path: Path, level: int, layer: Layer) -> int:
     with rasterio.open(path, **({"overview_level": level - 1} if level else {})) as cog:
-        tiles = (cog.read(window=window) for _, window in cog.block_windows())
+        parts = Window(0, 0, *cog.shape).split(_READ_BACK)
+        tiles = (
+            cog.read(window=RasterWindow(part.col, part.row, part.width, part.height))
+            for part in parts
+        )
         return sum(_checksum(tile, layer) for tile in tiles) % _CHECKSUM_RANGE
 
 
