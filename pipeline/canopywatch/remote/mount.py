@@ -4,6 +4,7 @@ GDAL's own HTTP client ignores Retry-After, remembers failures, and quotes token
 decodes: it sees neither the network nor the URL.
 """
 
+import atexit
 import contextvars
 import io
 import itertools
@@ -72,7 +73,9 @@ def _anchor() -> tuple[rasterio.DatasetReader, contextvars.Context]:
     so it is passed only once. rasterio finds the opener again through the context.
     """
     context = contextvars.Context()
-    return context.run(rasterio.open, f"canopywatch/{_ANCHOR}", opener=_Folder()), context
+    anchor = context.run(rasterio.open, f"canopywatch/{_ANCHOR}", opener=_Folder())
+    atexit.register(context.run, anchor.close)
+    return anchor, context
 
 
 class _Handle(io.RawIOBase):

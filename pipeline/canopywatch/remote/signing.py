@@ -28,8 +28,8 @@ _lock = threading.Lock()
 
 def can_sign(url: str) -> bool:
     """Whether `url` is in Azure's storage, or on a mirror that has its own token service."""
-    host = urlsplit(url).netloc
-    return host.endswith(".blob.core.windows.net") or host == urlsplit(_service()).netloc
+    host = url.partition("://")[2].partition("/")[0]
+    return host.endswith(".blob.core.windows.net") or f"://{host}/" in f"{_service()}/"
 
 
 def fetch(url: str, span: Span | None, timeout_s: float) -> Piece:
