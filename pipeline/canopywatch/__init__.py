@@ -23,7 +23,7 @@ _HOMES = {
     "CanopywatchError": "errors",
     "InputError": "errors",
     "Status": "layers",
-    "open_cube": "cube.lazy",
+    "open_cube": "runner.opening",
     "detect": "detectors.lazy",
     "plan": "runner.planning",
     "run": "runner.run",

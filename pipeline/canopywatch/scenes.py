@@ -84,6 +84,8 @@ class Pass:
     id: str
     time: datetime
     scenes: tuple[Scene, ...]
+    lead: Scene
+    """The top scene of the whole area, which gives the sun's angles in every block alike."""
 
     @property
     def day(self) -> date:
@@ -95,12 +97,8 @@ def group_passes(scenes: Iterable[Scene]) -> list[Pass]:
     members = defaultdict(list)
     for scene in sorted(scenes, key=lambda scene: (scene.source, scene.tile, scene.id)):
         members[scene.pass_id].append(scene)
-    passes = [
-        Pass(
-            pass_id,
-            min(scene.time for scene in group),
-            tuple(sorted(group, key=lambda scene: scene.processing, reverse=True)),
-        )
-        for pass_id, group in members.items()
-    ]
+    passes = []
+    for pass_id, group in members.items():
+        pile = tuple(sorted(group, key=lambda scene: scene.processing, reverse=True))
+        passes.append(Pass(pass_id, min(scene.time for scene in pile), pile, pile[0]))
     return sorted(passes, key=lambda one: (one.time, one.id))

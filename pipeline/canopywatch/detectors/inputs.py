@@ -9,10 +9,8 @@ import xarray as xr
 from canopywatch.errors import InputError
 from canopywatch.job.job import MIN_HISTORY_DAYS
 from canopywatch.kernels.irls import MAX_DATES
+from canopywatch.scenes import WINTER_GAP_DAYS
 from canopywatch.signals import known_name
-
-_LONGEST_WINTER_GAP = 120
-"""A history's first and last clear scenes may fall this much short of a year."""
 
 
 def as_dataset(cube: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -65,7 +63,7 @@ def monitoring_day(monitor_start: object, times: np.ndarray) -> date:
             f"monitor_start = {monitor_start!r} is no date. Write it like '2019-01-31'."
         ) from None
     span = (np.datetime64(day) - history[0]).astype(int) if history.size else 0
-    if span < MIN_HISTORY_DAYS - _LONGEST_WINTER_GAP:
+    if span < MIN_HISTORY_DAYS - WINTER_GAP_DAYS:
         raise InputError(
             f"The cube has {span} days of history before monitor_start = {day}, and the seasons "
             "need a year. Start monitoring later, or give a longer cube."

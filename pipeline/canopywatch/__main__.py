@@ -1,0 +1,5 @@
+"""`python -m canopywatch`."""
+
+from canopywatch.cli import main
+
+main()

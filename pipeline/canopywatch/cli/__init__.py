@@ -1,0 +1,64 @@
+"""The command line: a thin layer over the Python API, one module to a command."""
+
+import gc
+import logging
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+import canopywatch
+from canopywatch.errors import CanopywatchError, redact
+
+COMMANDS = {
+    "Monitor": ("demo", "init", "plan", "run", "status", "explain"),
+    "Measure accuracy and tune": ("sample", "assess", "calibrate", "train"),
+    "Two dates": ("compare",),
+}
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for panel, names in COMMANDS.items():
+    for name in names:
+        if not __import__("importlib.util").util.find_spec(f"{__name__}.{name}"):
+            continue  # TEMPORARY
+        app.command(rich_help_panel=panel)(getattr(import_module(f"{__name__}.{name}"), name))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"canopywatch {canopywatch.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find where forest was felled, blown down or is dying, from satellite time series."""
+
+
+class _Stderr(logging.Handler):
+    """Looks the stream up each time, since a progress bar stands in for it while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(redact(self.format(record)), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    handler = _Stderr()
+    layout = "%(message)s" if sys.stderr.isatty() else "%(asctime)s %(levelname)s %(message)s"
+    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
+    logger = logging.getLogger(canopywatch.__name__)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        app(prog_name="canopywatch")
+    except CanopywatchError as error:
+        typer.echo(f"Error: {redact(str(error))}", err=True)
+        sys.exit(error.exit_code)
+    finally:
+        # The last collection takes long, and a kill in that time would hide a finished run.
+        gc.freeze()

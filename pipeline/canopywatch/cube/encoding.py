@@ -1,0 +1,71 @@
+"""How a band is held in memory: as its stored integers where possible, at half the size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from canopywatch.kernels.pixels import decode
+from canopywatch.observations import ALL
+from canopywatch.scenes import Asset
+
+
+@dataclass(frozen=True)
+class Codes:
+    """uint16 (time, y, x) that mean (code + offset) × scale by date, and 0 where not seen."""
+
+    codes: np.ndarray
+    offsets: np.ndarray
+    scales: np.ndarray
+    factor: int
+
+    def read(self, rows: slice = ALL, dates: slice = ALL) -> np.ndarray:
+        return decode(self.codes[dates, rows], self.offsets[dates], self.scales[dates])
+
+
+def shared_code(assets: Sequence[Asset]) -> tuple[float, float] | None:
+    """An offset and scale in which 16 bits hold all of a pass's `assets` exactly, if any."""
+    offset = min((asset.offset for asset in assets), default=0.0)
+    scale = assets[0].scale if assets else 1.0
+    fits = all(
+        asset.dtype == "uint16"
+        and not asset.units
+        and asset.scale == scale
+        and float(asset.offset - offset).is_integer()
+        for asset in assets
+    )
+    return (offset, scale) if fits else None
+
+
+def without_nodata(stored: np.ndarray, *nodata: float | None) -> np.ndarray:
+    """`stored` with 0, the one mark of a missing value from here on, in place of the others."""
+    for value in {value for value in nodata if value}:
+        stored[stored == value] = 0
+    if stored.dtype.kind == "f":
+        stored[~np.isfinite(stored)] = 0
+    return stored
+
+
+def as_codes(stored: np.ndarray, asset: Asset, offset: float) -> np.ndarray:
+    """`stored` as codes for the pass's `offset`, which may be another baseline's."""
+    if shift := int(asset.offset - offset):
+        return np.where(stored > 0, np.minimum(stored, 2**16 - 1 - shift) + shift, stored)
+    return stored
+
+
+def as_floats(stored: np.ndarray, asset: Asset, samples: int) -> np.ndarray:
+    """Reflectance or dB, each the mean of `samples` × `samples` stored pixels; NaN if any is 0."""
+    values = (stored.astype(np.float32) + np.float32(asset.offset)) * np.float32(asset.scale)
+    values[stored == 0] = np.nan
+    if asset.units == "db" and samples == 1:
+        return values
+    # Backscatter is averaged as power.
+    if asset.units in ("db", "amplitude"):
+        values = 10 ** (values / 10) if asset.units == "db" else values * values
+    values = sum(subpixels(values, samples)) / np.float32(samples**2)
+    return 10 * np.log10(np.where(values > 0, values, np.nan)) if asset.units else values
+
+
+def subpixels(values: np.ndarray, samples: int) -> list[np.ndarray]:
+    """For each place within a square of `samples` pixels a side, that pixel of every square."""
+    return [values[row::samples, col::samples] for row, col in np.ndindex(samples, samples)]

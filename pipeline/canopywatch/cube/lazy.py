@@ -1,0 +1,114 @@
+"""A recipe as a lazy xarray Dataset."""
+
+import logging
+from dataclasses import dataclass
+from itertools import pairwise
+
+import dask
+import dask.array as da
+import numpy as np
+import rioxarray  # noqa: F401  (adds .rio)
+import xarray as xr
+
+from canopywatch.cube.reading import BlockReader, describe
+from canopywatch.cube.recipe import Recipe
+from canopywatch.grid import Window
+from canopywatch.layers import COVER, Status
+from canopywatch.observations import read_fine
+from canopywatch.scenes import Pass
+from canopywatch.signals import QUALITY
+
+logger = logging.getLogger(__name__)
+
+CHUNK_PIXELS, CHUNK_DATES = 512, 16
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """The recipe and its division, which is one key of the graph and so is sent once."""
+
+    recipe: Recipe
+    passes: list[Pass]
+    row_edges: tuple[int, ...]
+    col_edges: tuple[int, ...]
+
+    def frame(self, row: int, col: int) -> Window:
+        (top, bottom), (left, right) = self.row_edges[row : row + 2], self.col_edges[col : col + 2]
+        return Window(top, left, bottom - top, right - left)
+
+    def reader(self, chunk: tuple[int, ...], cover: np.ndarray) -> BlockReader:
+        passes = self.passes[chunk[0] * CHUNK_DATES :][:CHUNK_DATES]
+        return BlockReader(self.recipe, self.frame(*chunk[1:]), passes, cover == Status.STABLE)
+
+
+def lazy_cube(recipe: Recipe, *, chunk_size: int | None = None) -> xr.Dataset:
+    """A float32 (time, y, x) variable per band, NaN where masked or outside the forest."""
+    placement, grid, passes = recipe.placement, recipe.grid, recipe.passes()
+    # Chunks hold whole coarse pixels, so they may reach a pixel beyond the grid.
+    whole = Window(0, 0, *grid.shape)
+    outer = placement.frame(whole)
+    layout = placement.layout(chunk_size or CHUNK_PIXELS)
+    rows = (outer.row, *layout.row_edges[1:-1], outer.row + outer.height)
+    cols = (outer.col, *layout.col_edges[1:-1], outer.col + outer.width)
+    plan = dask.delayed(_Chunks(recipe, passes, rows, cols), traverse=False)
+
+    sizes = tuple(tuple(b - a for a, b in pairwise(edges)) for edges in (rows, cols))
+    mask_sizes = (tuple(size // placement.factor(QUALITY) for size in axis) for axis in sizes)
+    (dates,) = da.core.normalize_chunks(CHUNK_DATES, (len(passes),))
+    cover = da.map_blocks(_cover, plan, chunks=sizes, meta=np.empty((0, 0), np.uint8))
+    # Only its chunks matter: they tell each task which dates are its own.
+    slots = da.zeros((len(passes), 1, 1), dtype=bool, chunks=(dates, 1, 1))
+    clear = da.map_blocks(
+        _clear, slots, cover, plan, chunks=(dates, *mask_sizes), meta=np.empty((0, 0, 0), bool)
+    )
+    inner = (..., *whole.within(outer))
+    meta = np.empty((0, 0, 0), np.float32)
+    variables = {
+        band: (
+            ("time", "y", "x"),
+            da.map_blocks(_band, clear, cover, plan, band, chunks=(dates, *sizes), meta=meta)[
+                inner
+            ],
+        )
+        for band in recipe.bands
+    }
+    times, sensors, orbits = describe(passes)
+    coords = {
+        "time": times,
+        "y": grid.y,
+        "x": grid.x,
+        "sensor": ("time", sensors),
+        "orbit": ("time", orbits),
+        COVER: (("y", "x"), cover[inner]),
+    }
+    cube = xr.Dataset(variables, coords, {"speckle_window": recipe.speckle_window})
+    return cube.rio.write_crs(grid.crs, inplace=True).rio.write_transform(
+        grid.transform, inplace=True
+    )
+
+
+def _cover(chunks: _Chunks, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    return chunks.recipe.cover(chunks.frame(*block_id))
+
+
+def _clear(
+    _slot: np.ndarray, cover: np.ndarray, chunks: _Chunks, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    reader = chunks.reader(block_id, cover)
+    clear = reader.clear()
+    _report(reader)
+    return clear
+
+
+def _band(
+    clear: np.ndarray, cover: np.ndarray, chunks: _Chunks, band: str, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
+    reader = chunks.reader(block_id, cover)
+    values = read_fine(reader.band(band, clear))
+    _report(reader)
+    return np.ascontiguousarray(np.where(reader.forest, values, np.float32(np.nan)))
+
+
+def _report(reader: BlockReader) -> None:
+    for failure in reader.failures:
+        logger.warning("Left masked, as on_unreadable allows: %s", failure)

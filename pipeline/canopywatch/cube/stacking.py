@@ -1,0 +1,98 @@
+"""One band of many scenes, stacked lazily by stackstac and handed on scene by scene."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import stackstac
+
+from canopywatch.cube.recipe import bounds_in
+from canopywatch.grid import Grid
+from canopywatch.scenes import Asset
+
+
+def stream_stack(
+    assets: Sequence[Asset],
+    grid: Grid,
+    missing: np.generic,
+    *,
+    load: Callable[[int], np.ndarray],
+    take: Callable[[int, np.ndarray], None],
+    threads: int,
+) -> None:
+    """Call `take(number, load(number))` for each of `assets` that overlaps `grid`.
+
+    `load` stands in for stackstac's reader, which keeps every file open, warps approximately
+    and can neither sign nor retry. Only `threads` layers are in memory, or files open, at once.
+    """
+    items = [_item(number, asset, grid) for number, asset in enumerate(assets)]
+    stack = stackstac.stack(
+        items,
+        assets=["band"],
+        epsg=grid.epsg,
+        resolution=1,
+        bounds=(0, 0, grid.width, grid.height),
+        snap_bounds=False,
+        chunksize=(1, 1, -1, -1),
+        dtype=missing.dtype,
+        fill_value=missing,
+        rescale=False,
+        sortby_date=False,
+        xy_coords=False,
+        properties=False,
+        band_coords=False,
+        errors_as_nodata=(),
+        reader=_Opener(load),
+    )
+    if stack.sizes["time"]:
+        sink = _Sink([int(name) for name in stack["id"].values], take)
+        done = stack.data.map_blocks(sink, chunks=(1, 1, 1, 1), meta=np.empty((0,) * 4, bool))
+        done.compute(scheduler="threads" if threads > 1 else "sync", num_workers=threads)
+
+
+def _item(number: int, asset: Asset, grid: Grid) -> dict[str, Any]:
+    """An item in the grid's pixels, where no rounding can add a row to stackstac's shape."""
+    west, south, east, north = bounds_in(grid.epsg, asset.epsg, asset.bounds)
+    x, y = grid.bounds[:2]
+    box = [way / grid.resolution for way in (west - x, south - y, east - x, north - y)]
+    return {
+        "id": str(number),
+        "properties": {"datetime": "2000-01-01T00:00:00Z", "proj:epsg": grid.epsg},
+        "assets": {"band": {"href": str(number), "proj:bbox": box}},
+    }
+
+
+class _Unhashed:
+    """Keeps Dask from hashing the block that a callback holds."""
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex
+
+
+@dataclass(eq=False)
+class _Opener(_Unhashed):
+    load: Callable[[int], np.ndarray]
+
+    def __call__(self, *, url: str, **_: Any) -> "_Reader":
+        return _Reader(self.load, int(url))
+
+
+@dataclass(eq=False)
+class _Reader:
+    load: Callable[[int], np.ndarray]
+    number: int
+
+    def read(self, _window: Any) -> np.ndarray:
+        return self.load(self.number)
+
+
+@dataclass(eq=False)
+class _Sink(_Unhashed):
+    numbers: list[int]
+    take: Callable[[int, np.ndarray], None]
+
+    def __call__(self, layer: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+        self.take(self.numbers[block_id[0]], layer[0, 0])
+        return np.ones((1,) * 4, bool)

@@ -1,0 +1,1 @@
+"""The steps of a job, in order: see `run.run`."""

@@ -1,0 +1,151 @@
+"""A worker's task: bring one block's stored state up to date."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import date
+
+import numpy as np
+
+from canopywatch.cube.reading import read_observations
+from canopywatch.cube.recipe import Recipe
+from canopywatch.detectors.blocks import masked_layers
+from canopywatch.detectors.method import Method, State
+from canopywatch.grid import Layout, Window
+from canopywatch.layers import Layer, Status
+from canopywatch.runner.pictures import Camera, develop
+from canopywatch.runner.sizing import passes_at_once
+from canopywatch.scenes import Pass
+from canopywatch.state.chain import Link, build_chain, digest, new_checkpoint, worth_keeping
+from canopywatch.state.snapshots import DamagedSnapshotError, Snapshots
+from canopywatch.storage import Folder
+
+# A snapshot's arrays, by the beginning of their keys.
+_STATE, _LAYER, _FILM = "state.", "layer.", "film"
+
+
+@dataclass(frozen=True)
+class Work:
+    """What all blocks share. It is sent to each worker once."""
+
+    recipe: Recipe
+    method: Method
+    monitor_start: date
+    folder: Folder
+    seed: str
+    """A digest of the settings."""
+    area_levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """By pass, one for each signal, if the method needs them."""
+
+    @property
+    def camera(self) -> Camera:
+        return Camera.of(self.recipe.grid, self.recipe.bands)
+
+    def context(self, one: Pass) -> object:
+        lead = one.lead
+        sun = (lead.sun_azimuth, lead.sun_elevation) if self.recipe.terrains[lead.source] else None
+        return lead.source, sun, self.area_levels.get(one.id)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    block: Window
+    snapshot: str
+    picture: np.ndarray | None = None
+    first_day_read: date | None = None
+
+
+def advance_block(block: Window, work: Work) -> Outcome:
+    """Go on from the newest snapshot that still holds, and store the result."""
+    snapshots = Snapshots(work.folder / block.name)
+    frame = work.recipe.placement.frame(block, work.method.halo)
+    seed = digest(work.seed, block, frame)
+    chain = build_chain(seed, work.recipe.passes(frame), work.monitor_start, work.context)
+    stored = snapshots.names()
+    if chain and chain[-1].name in stored:
+        with suppress(DamagedSnapshotError):
+            film = snapshots.read(chain[-1].name, _FILM)
+            snapshots.keep_only(worth_keeping(chain, stored))
+            return Outcome(block, chain[-1].name, develop(film))
+
+    cover = work.recipe.cover(frame)
+    forest = cover == Status.STABLE
+    if not chain or not forest[block.within(frame)].any():
+        name = f"blank-{seed}"
+        if name not in stored:
+            snapshots.write(name, _layers(work, None, cover, block.within(frame)))
+        snapshots.keep_only({name})
+        return Outcome(block, name)
+
+    resumed, state, film = _resume(chain, snapshots)
+    todo = chain[chain.index(resumed) + 1 :] if resumed else chain
+    checkpoint = new_checkpoint(chain, resumed)
+    for batch in _batches(todo, passes_at_once(len(chain[0].passes)), checkpoint):
+        passes = [one for link in batch for one in link.passes]
+        observations = read_observations(work.recipe, frame, passes, forest)
+        if work.area_levels:
+            levels = np.array([work.area_levels[one.id] for one in passes], np.float32)
+            by_signal = dict(zip(work.method.signals, levels.T, strict=True))
+            observations = replace(observations, area_levels=by_signal)
+        state = work.method.advance(observations, state)
+        history = sum(one.day < work.monitor_start for one in passes)
+        film = work.camera.expose(film, observations, history, block, frame)
+        del observations
+        if batch[-1] in (checkpoint, chain[-1]):
+            arrays = {_STATE + key: values for key, values in state.items()} | {_FILM: film}
+            snapshots.write(
+                batch[-1].name, arrays | _layers(work, state, cover, block.within(frame))
+            )
+
+    snapshots.keep_only(worth_keeping(chain, snapshots.names()))
+    assert film is not None
+    return Outcome(block, chain[-1].name, develop(film), todo[0].passes[0].day if todo else None)
+
+
+def _resume(
+    chain: Sequence[Link], snapshots: Snapshots
+) -> tuple[Link | None, State | None, np.ndarray | None]:
+    stored = snapshots.names()
+    for link in reversed(chain):
+        if link.name in stored:
+            with suppress(DamagedSnapshotError):
+                return link, snapshots.read_all(link.name, _STATE), snapshots.read(link.name, _FILM)
+    return None, None, None
+
+
+def _batches(links: Sequence[Link], most: int, checkpoint: Link | None) -> Iterator[list[Link]]:
+    batch: list[Link] = []
+    for link in links:
+        if batch and (
+            batch[-1] is checkpoint or sum(len(one.passes) for one in (*batch, link)) > most
+        ):
+            yield batch
+            batch = []
+        batch.append(link)
+    if batch:
+        yield batch
+
+
+def _layers(
+    work: Work, state: State | None, cover: np.ndarray, inner: tuple[slice, slice]
+) -> dict[str, np.ndarray]:
+    layers = masked_layers(work.method, state, cover)
+    return {_LAYER + name: values[..., *inner] for name, values in layers.items()}
+
+
+@dataclass(frozen=True)
+class StoredLayers:
+    """The layers in the blocks' newest snapshots, as products read them."""
+
+    layout: Layout
+    layers: tuple[Layer, ...]
+    folder: Folder
+    snapshots: Mapping[Window, str]
+    """Blocks outside the area have none."""
+
+    def read(self, block: Window, name: str) -> np.ndarray:
+        if block in self.snapshots:
+            return Snapshots(self.folder / block.name).read(self.snapshots[block], _LAYER + name)
+        layer = next(layer for layer in self.layers if layer.name == name)
+        shape = (len(layer.bands), *block.shape) if layer.bands else block.shape
+        return np.full(shape, layer.nodata, layer.dtype)

@@ -1,0 +1,89 @@
+"""Handing blocks to the cluster, and making sure first that it can do them."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+from distributed import Client, as_completed
+
+import canopywatch
+from canopywatch.errors import CanopywatchError, ClusterError
+from canopywatch.grid import Window
+from canopywatch.runner.progress import progress
+from canopywatch.storage import Folder
+
+T = TypeVar("T")
+
+
+def map_blocks(
+    client: Client,
+    title: str,
+    task: Callable[[Window, Any], T],
+    blocks: Sequence[Window],
+    shared: Any,
+) -> Iterator[T]:
+    """Each block's `task(block, shared)` as it finishes. The first failure ends the rest.
+
+    A failure tells its block in the attribute `block`.
+    """
+    once = client.compute(dask.delayed(shared, name=f"work-{uuid.uuid4().hex}", traverse=False))
+    keys = [f"{task.__name__}-{uuid.uuid4().hex}" for _ in blocks]
+    futures = client.map(_caught, blocks, [once] * len(blocks), key=keys, task=task)
+    pending = as_completed(futures, loop=client.loop)
+    try:
+        with progress(title, len(blocks)) as step:
+            for future in pending:
+                result = future.result()
+                future.release()
+                if isinstance(result, Exception):
+                    raise result
+                step()
+                yield result
+    finally:
+        if client.status == "running":
+            client.cancel([future for future in futures if not future.done()])
+
+
+def _caught(block: Window, shared: Any, task: Callable[[Window, Any], T]) -> T | Exception:
+    """Return the failures that need no traceback, which Dask would log with one."""
+    try:
+        return task(block, shared)
+    except (CanopywatchError, OSError) as error:
+        vars(error)["block"] = block
+        return error
+
+
+def check_workers(client: Client, state: Folder, inputs: Sequence[str]) -> None:
+    """Refuse workers that have another release, or see other files than this process."""
+    probe = f"probe-{uuid.uuid4().hex}"
+    state.write(probe, b"")
+    try:
+        faults = client.run(_look, state, probe, inputs, canopywatch.__version__, on_error="return")
+    finally:
+        state.remove(probe)
+    for worker, fault in faults.items():
+        if isinstance(fault, ImportError):
+            fault = "lacks canopywatch. Install the same release on every worker"
+        # A worker that has just died is Dask's to replace.
+        if isinstance(fault, str):
+            raise ClusterError(f"The worker {worker} {fault}.")
+
+
+def _look(state: Folder, probe: str, inputs: Sequence[str], version: str) -> str | None:
+    if canopywatch.__version__ != version:
+        return f"has canopywatch {canopywatch.__version__}. Install {version} on every worker"
+    try:
+        seen = state.exists(probe)
+    except Exception as error:
+        return f"cannot reach {state} ({error}). Give it the same keys and extras"
+    if not seen:
+        return (
+            f"cannot see the output {state.url.rpartition('/')[0]}. Put it on a file system that "
+            "all workers share under the same path, or on S3"
+        )
+    for path in inputs:
+        if not Path(path).exists():
+            return f"cannot see {path}. Share it with all workers, or give a URL"
+    return None

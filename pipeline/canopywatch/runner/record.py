@@ -1,0 +1,109 @@
+"""The content of run.json."""
+
+import platform
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, date, datetime
+from importlib.metadata import version
+from typing import Any
+
+import rasterio
+
+import canopywatch
+from canopywatch.runner.setup import Setup
+from canopywatch.scenes import Scene
+from canopywatch.state.chain import identity
+from canopywatch.state.manifest import FORMAT, Manifest
+
+_LIBRARIES = ("numpy", "numba", "xarray", "dask", "distributed", "stackstac", "rasterio", "zarr")
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@dataclass
+class Stopwatch:
+    started: str = field(default_factory=_now)
+    origin: float = field(default_factory=time.monotonic)
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, step: str) -> Iterator[None]:
+        before = time.monotonic()
+        yield
+        self.seconds[step] = round(time.monotonic() - before, 2)
+
+    def read(self) -> dict[str, Any]:
+        total = round(time.monotonic() - self.origin, 2)
+        return {
+            "started": self.started,
+            "finished": _now(),
+            "timings_s": self.seconds | {"total": total},
+        }
+
+
+def new_scenes(setup: Setup, earlier: Manifest | None) -> list[Scene]:
+    """Those that the last run did not use, or used in another form."""
+    if not earlier:
+        return list(setup.recipe.scenes)
+    used = set(earlier.record["scenes"]["used"])
+    before = {str(identity(scene)) for scene in earlier.scenes if scene.id in used}
+    return [scene for scene in setup.recipe.scenes if str(identity(scene)) not in before]
+
+
+def describe_run(
+    setup: Setup,
+    earlier: Manifest | None,
+    run: int,
+    first_day_read: date | None,
+    notes: Sequence[str],
+) -> dict[str, Any]:
+    """All but the figures of the products and the times."""
+    scenes, new = setup.recipe.scenes, new_scenes(setup, earlier)
+    rewind = earlier and _rewind(setup, earlier, new, first_day_read)
+    notes = list(notes)
+    if setup.dropped_signals:
+        notes.append(f"Left out for lack of their bands: {', '.join(setup.dropped_signals)}.")
+    if rewind:
+        notes.append(
+            f"Went back to the {rewind['to']}, and read again from {rewind['read_from']}, for "
+            f"{len(rewind['late_scenes'])} late, replaced or formerly unreadable scenes."
+        )
+    return {
+        "run": run,
+        "state_format": FORMAT,
+        "versions": {
+            "canopywatch": canopywatch.__version__,
+            "python": platform.python_version(),
+            "gdal": rasterio.__gdal_version__,
+        }
+        | {name: version(name) for name in _LIBRARIES},
+        "settings": setup.job.settings(),
+        "grid": asdict(setup.recipe.grid),
+        "signals": list(setup.signals),
+        "dropped_signals": list(setup.dropped_signals),
+        "last_scene": max(scene.day for scene in scenes).isoformat(),
+        "scenes": {
+            "used": sorted(scene.id for scene in scenes),
+            "new": sorted(scene.id for scene in new),
+            "skipped": [asdict(one) for one in sorted(setup.skipped, key=lambda one: one.id)],
+        },
+        "rewind": rewind,
+        "notes": notes,
+    }
+
+
+def _rewind(
+    setup: Setup, earlier: Manifest, new: Sequence[Scene], first_day_read: date | None
+) -> dict[str, Any] | None:
+    reached = date.fromisoformat(earlier.record["last_scene"])
+    if not first_day_read or first_day_read > reached:
+        return None
+    return {
+        "to": "start" if first_day_read < setup.job.period.monitor_start else "checkpoint",
+        "read_from": first_day_read.isoformat(),
+        "late_scenes": sorted(scene.id for scene in new if scene.day <= reached),
+    }

@@ -1,0 +1,64 @@
+"""What a run did, for people and for programs."""
+
+import copy
+from dataclasses import dataclass, field
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+from canopywatch.display import Facts
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RUN_FILE = "run.json"
+
+
+@dataclass(frozen=True, repr=False)
+class RunResult(Facts):
+    """A finished run. `to_dict` gives the content of its run.json."""
+
+    output: str
+    _record: dict[str, Any] = field(repr=False)
+
+    @property
+    def changed_ha(self) -> float:
+        """All confirmed change so far."""
+        return float(self._record["areas_ha"]["confirmed"])
+
+    @property
+    def new_alert_count(self) -> int:
+        """The features in new_alerts.geojson."""
+        return int(self._record["new_alerts"]["count"])
+
+    @property
+    def last_scene(self) -> date:
+        return date.fromisoformat(self._record["last_scene"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._record)
+
+    def open(self) -> "xr.Dataset":
+        """The layers as a lazy Dataset."""
+        from canopywatch.products import open_output
+
+        return open_output(self.output)
+
+    def facts(self) -> tuple[str, dict[str, str]]:
+        record = self._record
+        areas, scenes, alerts = record["areas_ha"], record["scenes"], record["new_alerts"]
+        monitored = sum(
+            areas[key] for key in ("stable", "provisional", "confirmed", "below_mapping_unit")
+        )
+        rows = {
+            "Changed": f"{areas['confirmed']:,.2f} ha in {record['patch_count']:,} patches, "
+            f"of {monitored:,.0f} ha monitored",
+            "Provisional": f"{areas['provisional']:,.2f} ha",
+            "New alerts": f"{alerts['count']:,}, covering {alerts['area_ha']:,.2f} ha",
+            "Scenes": f"{len(scenes['used']):,} used ({len(scenes['new']):,} new), "
+            f"{len(scenes['skipped']):,} skipped; the last of {record['last_scene']}",
+            "Signals": ", ".join(record["signals"]),
+        }
+        if record["notes"]:
+            rows["Notes"] = " ".join(record["notes"])
+        title = f"Run {record['run']}, finished {record['finished']} in {record['timings_s']['total']:.1f} s"
+        return title, rows | {"Files": self.output}

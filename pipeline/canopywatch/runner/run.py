@@ -1,0 +1,221 @@
+"""`run`: bring a job's maps up to date."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from canopywatch import cluster, products
+from canopywatch.cube.inventory import open_site, require_history
+from canopywatch.errors import InputError, StateError, UnreadableScenesError
+from canopywatch.grid import Layout
+from canopywatch.job import Job
+from canopywatch.products.summary import ALERTS_FILE
+from canopywatch.runner import unreadable as faults
+from canopywatch.runner.block import Outcome, Work, advance_block
+from canopywatch.runner.dispatch import check_workers, map_blocks
+from canopywatch.runner.levels import with_area_levels
+from canopywatch.runner.output import Output, writing_to
+from canopywatch.runner.record import Stopwatch, describe_run, new_scenes
+from canopywatch.runner.result import RunResult
+from canopywatch.runner.setup import Setup, as_skipped, set_up
+from canopywatch.runner.sizing import choose_block_size
+from canopywatch.runner.staging import stage_products
+from canopywatch.scenes import Scene
+from canopywatch.state.chain import digest, identity
+from canopywatch.state.groups import write_group
+from canopywatch.state.lock import locked
+from canopywatch.state.manifest import Manifest, NewerFormatError, load_manifest
+from canopywatch.state.settings import binding_settings, refuse_changes
+from canopywatch.storage import Folder
+
+logger = logging.getLogger(__name__)
+
+_THREADS_SUFFICE_PIXELS, _THREADS_SUFFICE_PASSES = 2**23, 8
+"""A rerun this small is over before worker processes would have started."""
+
+
+def run(job: Job, *, restart: bool = False, notes: Sequence[str] = ()) -> RunResult:
+    """Read the scenes that are new since the last run, and write the maps and products.
+
+    Runs on the job's scheduler, else on the current Dask client, else on a local cluster.
+    `restart` rebuilds the state from the first scene. `notes` go into run.json and the report.
+    """
+    if not isinstance(job, Job):
+        raise InputError(f"run takes a Job, not {job!r}. Use canopywatch.Job.from_file(path).")
+    watch, output = Stopwatch(), Output(Folder(job.output))
+    site = open_site(job)
+    settings = binding_settings(job, site)
+    with writing_to(job.output), locked(output.state) as check_lock:
+        previous = _previous(output, restart)
+        continued = None if restart else previous
+        if continued:
+            refuse_changes(continued.settings, settings, job.output)
+        with watch.timing("search"):
+            setup = set_up(job, site, continued)
+        if not continued:
+            require_history(job, setup.recipe.scenes)
+        this = _Run(setup, output, previous, continued, settings, watch, tuple(notes))
+        manifest = this.carry_out(check_lock)
+    return RunResult(job.output, manifest.record)
+
+
+def _previous(output: Output, restart: bool) -> Manifest | None:
+    try:
+        return load_manifest(output.state)
+    except StateError as error:
+        if restart and not isinstance(error, NewerFormatError):
+            return None
+        raise
+
+
+@dataclass
+class _Run:
+    whole_setup: Setup
+    output: Output
+    previous: Manifest | None
+    continued: Manifest | None
+    """The same, unless this is a restart."""
+    settings: dict[str, Any]
+    watch: Stopwatch
+    notes: tuple[str, ...]
+    unreadable: faults.Unreadable = ()
+
+    @property
+    def setup(self) -> Setup:
+        """Less the scenes that have proved unreadable."""
+        setup = self.whole_setup
+        skipped = (*setup.skipped, *(as_skipped(failure) for failure, _ in self.unreadable))
+        return replace(setup, recipe=faults.without(setup.recipe, self.unreadable), skipped=skipped)
+
+    @property
+    def number(self) -> int:
+        return self.previous.run + 1 if self.previous else 1
+
+    @property
+    def epoch(self) -> int:
+        if self.continued:
+            return self.continued.epoch
+        return self.previous.epoch + 1 if self.previous else 1
+
+    def carry_out(self, check_lock: Callable[[], None]) -> Manifest:
+        continued, output = self.continued, self.output
+        output.sweep(self.previous, self.epoch)
+        if continued:
+            # Keys that a later release added must not rename the stored snapshots.
+            self.settings = continued.settings
+            halo = self.setup.method.halo
+            self.unreadable = faults.try_again(self.setup.recipe, continued.unreadable, halo)
+
+        if continued and continued.digest == self._digest() and output.is_whole(continued):
+            manifest = self._confirm_nothing_new(continued)
+        else:
+            manifest = self._update(check_lock)
+        manifest = replace(manifest, record=manifest.record | self.watch.read())
+        output.commit(manifest)
+        if not continued:
+            output.sweep(manifest, self.epoch)
+        return manifest
+
+    def _confirm_nothing_new(self, continued: Manifest) -> Manifest:
+        logger.info("No new scenes: the maps are up to date.")
+        self.output.root.write(ALERTS_FILE, products.empty_alerts())
+        record = continued.record | describe_run(
+            self.setup, continued, self.number, None, self.notes
+        )
+        record["new_alerts"] = {"count": 0, "area_ha": 0.0}
+        return self._manifest(continued.block_size, continued.ledger, record)
+
+    def _update(self, check_lock: Callable[[], None]) -> Manifest:
+        setup, continued = self.setup, self.continued
+        new, grid = new_scenes(setup, continued), setup.recipe.grid
+        logger.info(
+            "%d scenes, %d of them new, on %d × %d pixels of %g m in %s.",
+            *(
+                len(setup.recipe.scenes),
+                len(new),
+                grid.width,
+                grid.height,
+                grid.resolution,
+                grid.crs,
+            ),
+        )
+        is_small = bool(
+            continued
+            and grid.height * grid.width <= _THREADS_SUFFICE_PIXELS
+            and len({scene.pass_id for scene in new}) <= _THREADS_SUFFICE_PASSES
+            and all(str(scene.day) > continued.record["last_scene"] for scene in new)
+        )
+        with cluster.connect(setup.job.compute, threads_suffice=is_small) as client:
+            check_workers(client, self.output.state, _local_inputs(setup, new))
+            capacity = cluster.capacity(client, setup.job.compute)
+            size = continued.block_size if continued else choose_block_size(setup, *capacity)
+            layout = setup.recipe.placement.layout(size)
+            with self.watch.timing("blocks"):
+                work, outcomes = self._advance(client, layout)
+            days = (outcome.first_day_read for outcome in outcomes if outcome.first_day_read)
+            record = describe_run(
+                self.setup, continued, self.number, min(days, default=None), self.notes
+            )
+            record["blocks"] = {
+                "size": size,
+                "count": len(outcomes),
+                "computed": sum(outcome.first_day_read is not None for outcome in outcomes),
+            }
+            with self.watch.timing("products"):
+                record |= stage_products(
+                    self.setup, work, layout, outcomes, self.output, self.previous, record
+                )
+        check_lock()
+        self.output.publish(record["files"], self.previous.record["files"] if self.previous else ())
+        return self._manifest(size, self.output.ledger_name, record)
+
+    def _advance(self, client: Client, layout: Layout) -> tuple[Work, list[Outcome]]:
+        """Bring all blocks up to date, again without each scene that proves unreadable."""
+        folder = self.output.blocks(self.epoch)
+        write_group(folder)
+        blocks = list(filter(self.whole_setup.recipe.touches, layout.blocks))
+        while True:
+            setup = self.setup
+            seed = digest(self.settings, setup.signals, setup.recipe.placement)
+            work = Work(setup.recipe, setup.method, setup.job.period.monitor_start, folder, seed)
+            try:
+                work = with_area_levels(client, work, blocks)
+                return work, list(map_blocks(client, "Monitoring", advance_block, blocks, work))
+            except UnreadableScenesError as error:
+                found = faults.skippable(setup.recipe, error, vars(error)["block"])
+                for failure, _ in found:
+                    logger.warning("Skipping %s", failure)
+                self.unreadable += found
+
+    def _digest(self) -> str:
+        setup = self.setup
+        scenes = sorted(str(identity(scene)) for scene in setup.recipe.scenes)
+        return digest(self.settings, scenes, setup.job.products.model_dump())
+
+    def _manifest(self, block_size: int, ledger: str, record: dict[str, Any]) -> Manifest:
+        setup = self.setup
+        return Manifest(
+            run=self.number,
+            epoch=self.epoch,
+            settings=self.settings,
+            placement=setup.recipe.placement,
+            block_size=block_size,
+            signals=setup.signals,
+            dropped_signals=setup.dropped_signals,
+            scenes=setup.known,
+            unreadable=self.unreadable,
+            digest=self._digest(),
+            ledger=ledger,
+            record=record,
+        )
+
+
+def _local_inputs(setup: Setup, new: Sequence[Scene]) -> list[str]:
+    """The files, with one scene's for all, that workers must share with this process."""
+    hrefs = (asset.href for scene in new for asset in scene.assets.values())
+    first = next((href for href in hrefs if "://" not in href and Path(href).is_file()), None)
+    return [*setup.site.local_paths, *filter(None, [first])]

@@ -1,0 +1,124 @@
+"""From a job, and what earlier runs stored, to the scenes, grid and method of this one."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from canopywatch.cube import inventory
+from canopywatch.cube.inventory import Site
+from canopywatch.cube.placement import Placement, place
+from canopywatch.cube.recipe import Recipe, slimmed
+from canopywatch.detectors.choice import bands_of, build_method, choose_signals
+from canopywatch.detectors.method import Method
+from canopywatch.errors import InputError, ReadFailure, UnreadableScenesError
+from canopywatch.job import Job
+from canopywatch.scenes import Scene, SkippedScene
+from canopywatch.state.manifest import Manifest
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Setup:
+    job: Job
+    site: Site
+    recipe: Recipe
+    """With the scenes to use."""
+    known: tuple[Scene, ...]
+    """Also those after the end of the period, and those skipped as unreadable."""
+    skipped: tuple[SkippedScene, ...]
+    signals: tuple[str, ...]
+    dropped_signals: tuple[str, ...]
+
+    @property
+    def method(self) -> Method:
+        return build_method(
+            self.job.detector,
+            self.signals,
+            self.job.period.monitor_start,
+            speckle_window=self.recipe.speckle_window,
+        )
+
+
+def set_up(
+    job: Job, site: Site, earlier: Manifest | None = None, *, bands: Sequence[str] | None = None
+) -> Setup:
+    """Search the catalogues. `bands` are read in place of those that the signals need."""
+    scenes, skipped = inventory.search(job, site.region)
+    if earlier:
+        scenes = _with_vanished(scenes, earlier.scenes, job)
+        placement, signals, dropped = earlier.placement, earlier.signals, earlier.dropped_signals
+    else:
+        inventory.require_scenes(job, scenes, skipped)
+        available = _available_bands(job, scenes)
+        signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
+        placement = place(job, site.region, scenes)
+        if lacking := sorted(set(bands or ()) - available):
+            raise InputError(
+                f"The source lacks {', '.join(lacking)}. Choose from {', '.join(sorted(available))}."
+            )
+
+    bands = tuple(bands or bands_of(signals))
+    due = [scene for scene in scenes if scene.day <= job.period.last_day]
+    usable, unusable = _usable(job, due, bands)
+    used = {scene.id for scene in usable}
+    skipped = [one for one in skipped if one.id not in used] + unusable
+    recipe = _recipe(job, site, placement, bands, usable)
+    if not earlier:
+        inventory.require_overlap(recipe.passes(), job)
+    return Setup(job, site, recipe, slimmed(scenes, bands), tuple(skipped), signals, dropped)
+
+
+def as_skipped(failure: ReadFailure) -> SkippedScene:
+    return SkippedScene(failure.scene, f"unreadable: asset {failure.band}: {failure.cause}")
+
+
+def _available_bands(job: Job, scenes: Sequence[Scene]) -> set[str]:
+    """Each source's history decides, where it has one, so that later scenes change nothing."""
+    history = (scene for scene in scenes if scene.day < job.period.monitor_start)
+    return set().union(*(inventory.usual_bands(scenes) | inventory.usual_bands(history)).values())
+
+
+def _with_vanished(listed: list[Scene], stored: Sequence[Scene], job: Job) -> list[Scene]:
+    """The listed scenes, and the stored ones that are gone but were not replaced."""
+
+    def key(scene: Scene) -> tuple[int, str]:
+        return scene.source, scene.id
+
+    listed_keys, stored_keys = set(map(key, listed)), set(map(key, stored))
+    renewed = {(s.source, s.pass_id, s.tile) for s in listed if key(s) not in stored_keys}
+    vanished = [
+        scene
+        for scene in stored
+        if key(scene) not in listed_keys
+        and (scene.source, scene.pass_id, scene.tile) not in renewed
+    ]
+    if count := sum(scene.day <= job.period.last_day for scene in vanished):
+        logger.warning("The catalogue no longer lists %d scenes. Their results are kept.", count)
+    return listed + vanished
+
+
+def _usable(
+    job: Job, scenes: Sequence[Scene], bands: Sequence[str]
+) -> tuple[tuple[Scene, ...], list[SkippedScene]]:
+    failures = {failure.scene: failure for failure in inventory.lacking_assets(job, scenes, bands)}
+    strict = (s for s in scenes if job.sources[s.source].on_unreadable == "stop")
+    if fatal := tuple(failures[scene.id] for scene in strict if scene.id in failures):
+        raise UnreadableScenesError(fatal)
+    usable = slimmed([scene for scene in scenes if scene.id not in failures], bands)
+    accounted = {scene.id for scene in usable} | set(failures)
+    return usable, [
+        *(as_skipped(failure) for failure in failures.values()),
+        *(
+            SkippedScene(s.id, "bands: it has none that is watched")
+            for s in scenes
+            if s.id not in accounted
+        ),
+    ]
+
+
+def _recipe(
+    job: Job, site: Site, placement: Placement, bands: tuple[str, ...], scenes: tuple[Scene, ...]
+) -> Recipe:
+    outline = site.region.in_crs(placement.grid.epsg)
+    return Recipe(placement, outline, site.forest, job.sources, site.terrains, bands, scenes)

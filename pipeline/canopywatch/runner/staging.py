@@ -1,0 +1,70 @@
+"""Writing all of a run's products aside."""
+
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Any
+
+from canopywatch import products
+from canopywatch.grid import Layout
+from canopywatch.runner.block import Outcome, StoredLayers, Work
+from canopywatch.runner.output import Output
+from canopywatch.runner.setup import Setup
+from canopywatch.state.manifest import Manifest
+
+
+def stage_products(
+    setup: Setup,
+    work: Work,
+    layout: Layout,
+    outcomes: Sequence[Outcome],
+    output: Output,
+    previous: Manifest | None,
+    record: dict[str, Any],
+) -> dict[str, Any]:
+    """Returns what the products add to the run's `record`."""
+    job, layers, passes = setup.job, work.method.layers, setup.recipe.passes()
+    snapshots = {outcome.block: outcome.snapshot for outcome in outcomes}
+    summary = products.write_products(
+        StoredLayers(layout, layers, work.folder, snapshots),
+        output.staging,
+        min_patch_ha=job.products.min_patch_ha,
+        run=record["run"],
+        ledger=output.state / output.ledger_name,
+        previous_ledger=previous and output.state / previous.ledger,
+    )
+    name, start, last = PurePath(job.output).name, job.period.monitor_start, passes[-1].day
+    item = products.write_item(
+        output.staging, summary, layers, name=name, first=start, last=max(last, start)
+    )
+    files = [*summary.files, item]
+    if job.products.report:
+        facts = products.RunFacts(
+            title=_title(job.output),
+            first=passes[0].day,
+            last=last,
+            monitor_start=start,
+            settings=record["settings"],
+            passes=tuple((one.day, one.lead.cloud_percent) for one in passes),
+            skipped=setup.skipped,
+            notes=tuple(record["notes"]),
+            figures=(),
+        )
+        parts = ((one.block, one.picture) for one in outcomes if one.picture is not None)
+        before, after = work.camera.assemble(parts)
+        pictures = products.Pictures(
+            before, after, work.camera.bands, f"Before {start}", f"By {last}"
+        )
+        files.append(products.write_report(output.staging, summary, facts, pictures))
+    return {
+        "areas_ha": summary.status_ha,
+        "monthly_ha": summary.monthly_ha,
+        "patch_count": summary.patch_count,
+        "new_alerts": {"count": summary.new_alert_count, "area_ha": summary.new_alert_ha},
+        "files": files,
+    }
+
+
+def _title(output: str) -> str:
+    """The output's name, or its folder's if that says more."""
+    path = PurePath(output)
+    return path.parent.name if path.name in ("out", "output") and path.parent.name else path.name

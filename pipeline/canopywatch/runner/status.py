@@ -1,0 +1,17 @@
+"""`status`: the last finished run of a job."""
+
+from canopywatch.errors import StateError
+from canopywatch.job import Job
+from canopywatch.runner.output import Output, writing_to
+from canopywatch.runner.result import RunResult
+from canopywatch.state.manifest import load_manifest
+from canopywatch.storage import Folder
+
+
+def status(job: Job) -> RunResult:
+    """The job's last finished run, from its output alone. Safe while another run is going."""
+    with writing_to(job.output):
+        manifest = load_manifest(Output(Folder(job.output)).state)
+    if manifest is None:
+        raise StateError(f"No run has finished in {job.output} yet. Run the job, or check output.")
+    return RunResult(job.output, manifest.record)
