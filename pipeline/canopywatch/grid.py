@@ -23,6 +23,9 @@ class Grid:
     height: int
     width: int
 
+    def __str__(self) -> str:
+        return f"{self.width:,} × {self.height:,} pixels of {self.resolution:g} m in {self.crs}"
+
     @property
     def crs(self) -> str:
         return f"EPSG:{self.epsg}"

@@ -54,7 +54,7 @@ def place(job: Job, region: Region, scenes: Sequence[Scene]) -> Placement:
 
     corners = Counter(
         (asset.bounds[0], asset.bounds[3])
-        for asset in (scene.assets.get(QUALITY) or [*scene.assets.values()][0] for scene in own)
+        for asset in (scene.assets.get(QUALITY) or next(iter(scene.assets.values())) for scene in own)
         if asset.epsg == epsg
     )
     x, y = min(corners, key=lambda corner: (-corners[corner], corner), default=(0.0, 0.0))

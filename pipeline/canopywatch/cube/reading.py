@@ -222,7 +222,7 @@ class BlockReader:
 
 
 def _ratio(asset: Asset, grid: Grid) -> float:
-    """How many of the asset's pixels span one of the grid's; 1 if they are coarser or in degrees."""
+    """The asset's pixels across one of the grid's; 1 if they are coarser or in degrees."""
     return max(grid.resolution / asset.resolution, 1) if asset.resolution > 0.1 else 1
 
 

@@ -23,7 +23,7 @@ def as_dataset(cube: xr.Dataset | xr.DataArray) -> xr.Dataset:
         )
     if "time" not in cube.indexes or not isinstance(cube.indexes["time"], pd.DatetimeIndex):
         raise InputError(
-            f"The cube has no dimension 'time' with dates; it has {', '.join(map(str, cube.dims))}. "
+            f"The cube has no dimension 'time' of dates, only {', '.join(map(str, cube.dims))}. "
             "Rename the dimension, and give it datetime64 values."
         )
     times = cube.indexes["time"]

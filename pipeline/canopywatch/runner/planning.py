@@ -48,7 +48,7 @@ class Plan(Facts):
         grid, dropped = self.grid, ", ".join(self.dropped_signals)
         gaps = (f"{start} to {end}" for start, end in self.history_gaps)
         rows = {
-            "Grid": f"{grid.width:,} × {grid.height:,} pixels of {grid.resolution:g} m in {grid.crs}",
+            "Grid": str(grid),
             "Blocks": f"{self.block_count:,} of up to {self.block_size} pixels a side",
             "Signals": ", ".join(self.signals) + (f" (no bands for {dropped})" if dropped else ""),
             "Scenes": f"{self.scene_count:,}, and {self.skipped_count:,} skipped",
