@@ -1,0 +1,249 @@
+"""Speed and accuracy of the space-time detectors: `python benchmarks/spacetime.py [PART ...]`.
+
+Needs nrt, netCDF4 and scikit-learn. Times are CPU seconds on one thread, after compilation.
+"""
+
+import json
+import sys
+import time
+import warnings
+from bisect import bisect_left
+from collections.abc import Callable
+from datetime import date
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import generic_filter, maximum_filter
+
+import canopywatch as cw
+from canopywatch.detectors.normalising import window_levels
+from canopywatch.simulate import Event, Scenario, simulate_cube
+from canopywatch.training import train
+
+MYANMAR = Path(__file__).resolve().parents[2] / "shared" / "data" / "myanmar"
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.process_time()
+    result = function()
+    return time.process_time() - start, result
+
+
+def normalisation() -> dict:
+    """One date with a fifth missing. SciPy gets a corner of it, as it is slow."""
+    random = np.random.default_rng(0)
+    image = random.normal(0.8, 0.05, (512, 512)).astype(np.float32)
+    image[random.random(image.shape) < 0.2] = np.nan
+    corner = image[:128, :128]
+
+    def normalise(values: np.ndarray, window: int) -> np.ndarray:
+        return values / window_levels(values, window, np.ones(values.shape, bool), True)
+
+    ours = normalise(corner, 25)
+    seconds, levels = timed(
+        lambda: generic_filter(
+            corner, np.nanpercentile, 25, mode="constant", cval=np.nan, extra_arguments=(95,)
+        )
+    )
+    scipy_ns = 1e9 * seconds / corner.size
+    own_ns = {
+        window: 1e9 * min(timed(lambda w=window: normalise(image, w))[0] for _ in range(3)) / 512**2
+        for window in (13, 25, 51, 101)
+    }
+    return {
+        "ns_per_pixel": {str(window): round(ns) for window, ns in own_ns.items()},
+        "scipy_ns_per_pixel": round(scipy_ns),
+        "times_faster": round(scipy_ns / own_ns[25]),
+        "largest_difference": float(np.nanmax(abs(ours - corner / levels))),
+    }
+
+
+def mosum() -> dict:
+    """Seasonal NDVI with 40% missing, half of it cleared, without what nrt lacks."""
+    from nrt.monitor.mosum import MoSum
+
+    random, side, start = np.random.default_rng(0), 200, "2021-01-01"
+    times = pd.date_range("2018-01-01", periods=230, freq="7D")
+    season = 0.08 * np.sin(2 * np.pi * times.dayofyear.to_numpy() / 365.25)[:, None, None]
+    values = 0.75 + season + random.normal(0, 0.03, (len(times), side, side))
+    values[180:, : side // 2] -= 0.3
+    values[random.random(values.shape) < 0.4] = np.nan
+    coords = {"time": times, "y": np.arange(side), "x": np.arange(side)}
+    cube = xr.DataArray(values.astype(np.float32), coords, name="NDVI")
+    detector = cw.Detector(method="mosum", normalise="none", despike=False, min_magnitude=0)
+
+    def ours(cube: xr.DataArray) -> np.ndarray:
+        return cw.detect(cube, monitor_start=start, detector=detector)["change_date"].values
+
+    def theirs(cube: xr.DataArray) -> np.ndarray:
+        monitor = MoSum(trend=False, harmonic_order=2)
+        monitor.fit(cube.isel(time=times < start), method="OLS")
+        for day in times[times >= start]:
+            monitor.monitor(cube.sel(time=day).values, day.to_pydatetime())
+        days = monitor.detection_date.astype("datetime64[D]")
+        return np.where(monitor.mask == 3, days, np.datetime64("NaT"))
+
+    for run in (ours, theirs):
+        run(cube[:, :8, :8])
+    (own_seconds, own), (nrt_seconds, other) = (timed(lambda r=r: r(cube)) for r in (ours, theirs))
+    same = (own == other) | (np.isnat(own) & np.isnat(other))
+    return {
+        "us_per_series": round(1e6 * own_seconds / side**2, 1),
+        "nrt_us_per_series": round(1e6 * nrt_seconds / side**2, 1),
+        "times_faster": round(nrt_seconds / own_seconds, 1),
+        "same_date_cleared": float(same[: side // 2].mean()),
+        "same_result_stable": float(same[side // 2 :].mean()),
+    }
+
+
+def myanmar() -> dict:
+    """Real Sentinel-1. Each point is scored by models trained on the other half of the area."""
+    with xr.open_dataset(MYANMAR / "s1_30m.nc", decode_coords="all") as stored:
+        cube = (stored[["VV", "VH"]].load() / 100).assign_attrs(speckle_window=5)
+    points = pd.read_csv(MYANMAR / "points.csv", parse_dates=["date"])
+    west = (points.x < points.x[points.date.notna()].median()).to_numpy()
+    start, at = "2016-01-01", {axis: xr.DataArray(points[axis].to_numpy()) for axis in "xy"}
+    detectors: dict[str, dict] = {
+        "kalman": {},
+        "kalman, area": {"normalise": "area"},
+        "mosum": {"method": "mosum"},
+        "extremes": {"method": "extremes"},
+        "extremes, percentile 5": {"method": "extremes", "window": 15, "percentile": 5},
+        "extremes, screened": {"method": "extremes", "screen": "model.json"},
+        "bayes": {"method": "bayes", "densities": "model.json"},
+    }
+
+    def confirmed(detector: cw.Detector) -> np.ndarray:
+        layers = cw.detect(cube, monitor_start=start, detector=detector)
+        return layers["change_date"].compute().sel(at, method="nearest").values
+
+    def cross_validated(keys: dict, key: str) -> np.ndarray:
+        found = np.full(len(points), "NaT", "datetime64[ns]")
+        for half in (west, ~west):
+            found[half] = confirmed(trained(keys, key, cube, points[~half], start, folder))[half]
+        return found
+
+    results = {}
+    with TemporaryDirectory() as folder:
+        for name, keys in detectors.items():
+            key = next((key for key in ("screen", "densities") if key in keys), None)
+            found = cross_validated(keys, key) if key else confirmed(cw.Detector(**keys))
+            results[name] = point_accuracy(found, points.date.to_numpy())
+    return results
+
+
+def trained(
+    keys: dict, key: str, cube: xr.Dataset, points: pd.DataFrame, start: object, folder: str
+) -> cw.Detector:
+    detector = cw.Detector(**keys | {key: Path(folder) / "model.json"})
+    points.to_csv(table := Path(folder) / "points.csv", index=False)
+    train(cube, table, detector=detector, monitor_start=str(start), overwrite=True)
+    return detector
+
+
+def point_accuracy(found: np.ndarray, dates: np.ndarray) -> dict:
+    """A hit is confirmed from 30 days before the point's date to a year after it."""
+    delay = (found - dates) / np.timedelta64(1, "D")
+    hit, changed, alerted = (delay >= -30) & (delay <= 365), ~np.isnat(dates), ~np.isnat(found)
+    return {
+        "overall": round(float((hit | ~(changed | alerted)).mean()), 3),
+        "users": round(float(hit.sum() / alerted.sum()), 3),
+        "producers": round(float(hit.sum() / changed.sum()), 3),
+        "stable_alerted": int((alerted & ~changed).sum()),
+        "median_delay_days": float(np.median(delay[hit])),
+    }
+
+
+FALSE_ALARMS = 0.005
+THRESHOLDS = {
+    "kalman": np.arange(1.0, 12.1, 0.25),
+    "bayes": 1 / (1 + np.exp(-np.arange(0.0, 12.1, 0.25))),
+}
+
+
+def rainy_world(seed: int, size: int) -> tuple[xr.Dataset, xr.Dataset, date]:
+    scenario = Scenario.rainy_season(
+        seed=seed,
+        size=size,
+        history_start=date(2019, 11, 1),
+        monitor_start=date(2021, 11, 1),
+        end=date(2022, 10, 31),
+        cut_share=0.3,
+    )
+    cube, truth = simulate_cube(scenario)
+    cover = np.where(truth["forest"], cw.Status.STABLE, cw.Status.NOT_FOREST).astype(np.uint8)
+    cube = cube.assign_coords(cover=(("y", "x"), cover)).assign_attrs(speckle_window=5)
+    return cube, truth, scenario.monitor_start
+
+
+def stable_forest(truth: xr.Dataset) -> np.ndarray:
+    """Away from events, which coarse bands and the speckle filter smear by two pixels."""
+    return truth["forest"].values & ~maximum_filter(truth["event_date"].notnull().values, 5)
+
+
+def rainy_season(size: int = 256) -> dict:
+    """Each detector at its lowest threshold that keeps within `FALSE_ALARMS` of stable forest."""
+    cube, truth, start = rainy_world(0, size)
+    lesson, answers, _ = rainy_world(1, size)
+    points = (
+        answers[["event_date", "kind"]].to_dataframe().assign(stable=stable_forest(answers).ravel())
+    )
+    points = points[points.stable | (points.kind == Event.CLEAR_CUT)].sample(1000, random_state=0)
+    points = points.reset_index()[["x", "y", "event_date"]].rename(columns={"event_date": "date"})
+
+    results = {}
+    with TemporaryDirectory() as folder:
+        bayes = trained({"method": "bayes"}, "densities", lesson, points, start, folder)
+        for detector in (cw.Detector(), bayes):
+            for name, bands in (("optical", cube.drop_vars(["VV", "VH"])), ("with radar", cube)):
+                results[f"{detector.method}, {name}"] = at_equal_alarms(
+                    bands, truth, start, detector
+                )
+    return results
+
+
+def at_equal_alarms(
+    cube: xr.Dataset, truth: xr.Dataset, start: date, detector: cw.Detector
+) -> dict:
+    stable, thresholds = stable_forest(truth), THRESHOLDS[detector.method]
+
+    def confirmed(threshold: float) -> np.ndarray:
+        how = detector.replace(threshold=float(threshold))
+        return cw.detect(cube, monitor_start=start, detector=how)["change_date"].values
+
+    def is_quiet(threshold: float) -> bool:
+        return (~np.isnat(confirmed(threshold)[stable])).mean() <= FALSE_ALARMS
+
+    threshold = thresholds[bisect_left(thresholds[:-1], True, key=is_quiet)]
+    found, events = confirmed(threshold), truth["event_date"].values
+    delay = (found - events) / np.timedelta64(1, "D")
+    # A cut that is missed, or alerted before it happens, counts as never found.
+    delay[~(delay >= 0)] = np.inf
+    cut = (truth["kind"].values == Event.CLEAR_CUT) & truth["forest"].values
+    in_rains = cut & (events < np.datetime64("2022-05-01"))
+    return {
+        "threshold": round(float(threshold), 4),
+        "false_alarms": round(float((~np.isnat(found[stable])).mean()), 4),
+        "found_in_rains": round(float(np.isfinite(delay[in_rains]).mean()), 3),
+        "median_delay_in_rains": float(np.median(delay[in_rains])),
+        "median_delay_all_year": float(np.median(delay[cut])),
+    }
+
+
+PARTS = {part.__name__: part for part in (normalisation, mosum, myanmar, rainy_season)}
+
+
+def measure(*names: str) -> dict:
+    """Every part, or those named. Myanmar is left out where its data is absent."""
+    names = names or tuple(name for name in PARTS if name != "myanmar" or MYANMAR.is_dir())
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
+        return {name: PARTS[name]() for name in names}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*sys.argv[1:]), indent=2))
