@@ -86,8 +86,8 @@ class Table(BaseModel):
 
 
 def _root_causes(error: ValidationError) -> list[Mapping[str, Any]]:
-    """The faults, less the complaint that a list is short because its members failed."""
-    faults = error.errors()
+    """The faults, less those that only follow from others, such as a list left short."""
+    faults = [fault for fault in error.errors() if fault["type"] != "default_factory_not_called"]
     inner = {fault["loc"][0] for fault in faults if len(fault["loc"]) > 1}
     return [f for f in faults if not (f["type"] == "too_short" and f["loc"][0] in inner)]
 
