@@ -35,6 +35,8 @@ _HOMES = {
     "assess_accuracy": "assess",
     "calibrate": "assess",
     "compare": "twodate",
+    "time_features": "twodate",
+    "classify": "twodate",
 }
 __all__ = sorted(_HOMES)
 

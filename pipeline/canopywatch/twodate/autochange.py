@@ -12,13 +12,20 @@ import numpy as np
 
 from canopywatch.errors import InputError
 from canopywatch.layers import STATUS, Layer, Status
-from canopywatch.twodate.clusters import MISSING, cluster, means_by_label, nearest, scoring
+from canopywatch.twodate.clusters import (
+    MISSING,
+    TOGETHER,
+    cluster,
+    means_by_label,
+    nearest,
+    scoring,
+)
 from canopywatch.twodate.images import BACKSCATTER, RED, Image
 from canopywatch.twodate.method import Figure
 from canopywatch.twodate.sample import FEWEST_GROUPS, Sample
 from canopywatch.twodate.threshold import CANDIDATES, threshold_candidates
 
-PRIMARIES, SECONDARIES = 30, 5
+PRIMARIES, SECONDARIES = 30, TOGETHER
 GROUPS_PER_PRIMARY = 50
 MAX_RED, WATER_NEAR_INFRARED = 0.05, 0.05
 MAX_MAGNITUDE = 999
@@ -26,7 +33,7 @@ GROWTH = 2
 """A cluster has changed only if it lies this many times as far from its primary as it did."""
 
 PRIMARY = Layer("primary_cluster", "uint8", 0, "Cluster at the earlier date, by falling biomass")
-MAGNITUDE = Layer("magnitude", "float32", np.nan, "Change, in hundredths of a standard deviation")
+MAGNITUDE = Layer("magnitude", "uint16", 65535, "Change, in hundredths of a standard deviation")
 TYPE = Layer("change_type", "uint8", 0, "1 clear-cut, 2 conifers gone, 3 growth, 4 growth, thinned")
 
 
@@ -90,8 +97,8 @@ class _Model:
     magnitude_histogram: np.ndarray
 
     def apply(self, before: np.ndarray, after: np.ndarray) -> dict[str, np.ndarray]:
-        found = nearest(before, after, self.primary, self.secondary).astype(np.intp)
-        return {name: table.take(found) for name, table in self.tables.items()}
+        found = nearest(before, after, self.primary, self.secondary)
+        return {name: table.take(found, mode="clip") for name, table in self.tables.items()}
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,10 @@ class Autochange:
         forest = self._is_forest(old.raw(centres[order]), before)
 
         children = np.full((len(order), SECONDARIES, len(after.bands)), np.nan)
-        magnitude, kind = np.full(MISSING + 1, np.nan, np.float32), np.zeros(MISSING + 1, np.uint8)
+        magnitude, kind = (
+            np.full(MISSING + 1, MAGNITUDE.nodata, np.uint16),
+            np.zeros(MISSING + 1, np.uint8),
+        )
         primary, cut = np.zeros_like(kind), np.zeros(MISSING + 1, bool)
         for number, label in enumerate(order):
             members = labels == label
@@ -134,7 +144,7 @@ class Autochange:
             scoring(centres[order], old.mean, old.deviation),
             scoring(children, new.mean, new.deviation),
         )
-        sampled = magnitude[nearest(before.pixels, after.pixels, *scores)].astype(int)
+        sampled = magnitude[nearest(before.pixels, after.pixels, *scores)]
         histogram = np.bincount(sampled, minlength=MAX_MAGNITUDE + 1) / len(sampled)
         candidates = threshold_candidates(histogram)
         threshold = candidates[0] if self.threshold is None else self.threshold

@@ -4,9 +4,24 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from canopywatch.kernels.compile import kernel, step
-from canopywatch.kernels.lanes import WIDTH, Lanes, anywhere, fma, full, load, present, store, where
+from canopywatch.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    anywhere,
+    fma,
+    full,
+    load,
+    minimum,
+    present,
+    rows,
+    store,
+    where,
+)
 
 MISSING = 255
+TOGETHER = 5
+"""Clusters that the search scores at once, and so the secondaries of each primary."""
 _ROUNDS = 15
 
 
@@ -70,34 +85,50 @@ def nearest(
 
     `primary` is a `scoring` as (primary, term), and `secondary` as (primary, secondary, term).
     """
-    arrays = (before, after, primary, secondary)
-    return _nearest(*(np.require(array, np.float32, "CW") for array in arrays))[0].astype(np.uint8)
+    primary = np.pad(primary, ((0, -len(primary) % TOGETHER), (0, 0)), constant_values=np.nan)
+    arrays = (before, after, primary.reshape(-1, TOGETHER, primary.shape[1]), secondary)
+    return _nearest(*(np.require(array, np.float32, "CW") for array in arrays))[0].astype(np.intp)
 
 
 @step
-def _least_score(values: np.ndarray, first: int, scores: np.ndarray) -> Lanes:
-    """The row of `scores` that gives the least, or NaN for a pixel that lacks a value."""
-    bands = len(values)
-    least, best = full(np.inf), full(np.nan)
-    for row in range(len(scores)):
-        score = full(scores[row, bands])
-        for band in range(bands):
-            score = fma(load(values, band, first), scores[row, band], score)
-        best, least = where(score < least, row, best), where(score < least, score, least)
-    return where(present(least), best, np.nan)
+def _least_of_five(values: Rows, scores: np.ndarray, group: int) -> tuple[Lanes, Lanes]:
+    """The least score of a group, and which gave it. Five sums keep the multipliers busy."""
+    n = scores.shape[2] - 1
+    a, b, c = full(scores[group, 0, n]), full(scores[group, 1, n]), full(scores[group, 2, n])
+    d, e = full(scores[group, 3, n]), full(scores[group, 4, n])
+    for band in range(n):
+        value = values[band]
+        a = fma(value, scores[group, 0, band], a)
+        b = fma(value, scores[group, 1, band], b)
+        c = fma(value, scores[group, 2, band], c)
+        d = fma(value, scores[group, 3, band], d)
+        e = fma(value, scores[group, 4, band], e)
+    least, best = minimum(b, a), where(b < a, 1, 0)
+    least, best = minimum(c, least), where(c < least, 2, best)
+    least, best = minimum(d, least), where(d < least, 3, best)
+    return minimum(e, least), where(e < least, 4, best)
 
 
-@kernel("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1])")
+@kernel("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1])")
 def _nearest(
     before: np.ndarray, after: np.ndarray, primary: np.ndarray, secondary: np.ndarray
 ) -> np.ndarray:
     found = np.empty((1, before.shape[1]), np.float32)
+    old, new = rows(len(before)), rows(len(after))
     for first in range(0, before.shape[1], WIDTH):
-        parent, child = _least_score(before, first, primary), full(np.nan)
-        for number in range(len(primary)):
-            members = abs(parent - number) < 0.5
+        for band in range(len(before)):
+            old[band] = load(before, band, first)
+        for band in range(len(after)):
+            new[band] = load(after, band, first)
+        least, parent, both = full(np.inf), full(np.nan), full(MISSING)
+        for group in range(len(primary)):
+            score, best = _least_of_five(old, primary, group)
+            parent = where(score < least, best + group * TOGETHER, parent)
+            least = minimum(score, least)
+        for number in range(len(secondary)):
+            members = (abs(parent - number) < 0.5) & present(least)
             if anywhere(members):
-                child = where(members, _least_score(after, first, secondary[number]), child)
-        both = fma(parent, secondary.shape[1], child)
-        store(found, 0, first, where(present(both), both, MISSING))
+                score, best = _least_of_five(new, secondary, number)
+                both = where(members & present(score), best + number * TOGETHER, both)
+        store(found, 0, first, both)
     return found

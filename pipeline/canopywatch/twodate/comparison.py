@@ -67,9 +67,9 @@ def build(
     setup = set_up(method, (before, after), job, seed, options)
     earlier, later = setup.images
     arrays = [earlier.data, later.data]
-    if forest := open_mask(mask, job, earlier):
-        arrays.append(forest.data)
-        hidden = da.map_blocks(_hide, earlier.data, forest.data, meta=earlier.data._meta)
+    if (forest := open_mask(mask, job, before, earlier)) is not None:
+        arrays.append(forest)
+        hidden = da.map_blocks(_hide, earlier.data, forest, meta=earlier.data._meta)
         earlier = replace(earlier, data=hidden)
     sample = draw_sample([earlier, later], group=setup.group, seed=seed)
     model = fit_model(partial(_fit, setup.method), sample)

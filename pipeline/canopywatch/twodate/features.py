@@ -109,6 +109,17 @@ def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(str(part).strip() for part in parts if str(part).strip())
 
 
+def signal_name(spelling: str) -> str:
+    indices = {name.lower(): name for name in _INDICES}
+    return indices.get(spelling.lower()) or band_name(spelling)
+
+
+def with_indices(bands: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+    """`bands`, and those indices among `names` that they allow."""
+    dims = {name: bands[needed[0]].dims for name in names if (needed := _bands_for(bands, name))}
+    return bands.assign({name: (dims[name], signal_series(bands, name)) for name in dims})
+
+
 def signal_series(bands: xr.Dataset, name: str) -> da.Array:
     """A band, or an index from the bands."""
     if name in bands:
@@ -131,8 +142,7 @@ def _bands_for(bands: xr.Dataset, name: str) -> tuple[str, ...]:
 def _signal_names(bands: xr.Dataset, signals: Sequence[str] | None) -> list[str]:
     if not signals:
         return [*map(str, bands), *(name for name in _INDICES if _bands_for(bands, name))]
-    spellings = {name.lower(): name for name in _INDICES}
-    return [spellings.get(name.lower()) or band_name(name) for name in as_names(signals)]
+    return [signal_name(name) for name in as_names(signals)]
 
 
 def _check(bands: xr.Dataset, statistics: Sequence[str], harmonics: int) -> None:

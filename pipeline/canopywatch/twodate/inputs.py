@@ -2,42 +2,37 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import date, timedelta
+from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
-import pandas as pd
 import xarray as xr
 
 from canopywatch.errors import InputError
 from canopywatch.job import Job
-from canopywatch.job.job import MIN_HISTORY_DAYS
 from canopywatch.twodate.features import (
     as_names,
     composite,
     is_feature,
+    signal_name,
     signal_series,
     statistic,
     time_features,
+    with_indices,
 )
 from canopywatch.twodate.images import (
     NEAR_INFRARED,
     RED,
     Image,
     as_bands,
-    band_name,
     checked_names,
     from_bands,
 )
 from canopywatch.twodate.rasters import open_raster
+from canopywatch.twodate.windows import date_window, window_cube
 
 Input = str | Path | xr.Dataset | xr.DataArray | tuple[str | date, str | date]
-Dates = tuple[date, date]
-
-_DAY = r"\d{4}-\d\d?(?:-\d\d?)?|\d{4}"
-_WINDOW = re.compile(rf"\s*({_DAY})\s*(?:/|\.\.|:|,| to )\s*({_DAY})\s*")
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,7 @@ class Side:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.raster.bands if self.raster else tuple(map(str, self._cube))
+        return self.raster.bands if self.raster else tuple(map(str, self.cube))
 
     @property
     def is_series(self) -> bool:
@@ -63,7 +58,7 @@ class Side:
 
     def class_map(self) -> Image:
         names = ["class"] if "class" in self.names else self.names
-        if len(names) > 1 or (self.is_series and self._cube.sizes["time"] > 1):
+        if len(names) > 1 or (self.is_series and self.cube.sizes["time"] > 1):
             raise InputError(
                 f"A class map has one band and one date, and {self.name} has more. Give two class "
                 "maps, or labels with which to make them."
@@ -73,11 +68,11 @@ class Side:
     def image(self, *, features: bool = False) -> Image:
         """The raster, or the cube's median or time features."""
         if features:
-            summary = time_features(self._cube)
+            summary = time_features(self.cube)
         elif self.raster:
             return self.raster.select([band for band in self.names if is_feature(band)])
         else:
-            summary = composite(self._cube)
+            summary = composite(self.cube)
         return from_bands(summary[[name for name in summary if is_feature(str(name))]], self.name)
 
     def least_ndvi(self) -> Image:
@@ -87,10 +82,8 @@ class Side:
         if not self.is_series:
             return self.image().as_ndvi()
         name = self.names[0] if len(self.names) == 1 else "NDVI"
-        least = statistic(signal_series(self._cube, name), "min")
-        return from_bands(composite(self._cube[[self.names[0]]]), self.name).with_band(
-            "NDVI", least
-        )
+        least = statistic(signal_series(self.cube, name), "min")
+        return from_bands(composite(self.cube[[self.names[0]]]), self.name).with_band("NDVI", least)
 
     def only(self, wanted: Sequence[str]) -> Side:
         if not (kept := [band for band in wanted if band in self.names]):
@@ -100,10 +93,10 @@ class Side:
             )
         if self.raster:
             return Side(self.name, self.raster.select(kept))
-        return Side(self.name, bands=self._cube[kept])
+        return Side(self.name, bands=self.cube[kept])
 
     @property
-    def _cube(self) -> xr.Dataset:
+    def cube(self) -> xr.Dataset:
         if self.bands is None:
             raise InputError(
                 f"Time features need a series, and {self.name} is a single raster. Give cubes, or "
@@ -121,7 +114,7 @@ def open_sides(
     zero_is_fill: bool = True,
 ) -> list[Side]:
     """The earlier and the later side, each with those of `bands` that it has."""
-    wanted = list(dict.fromkeys(map(band_name, as_names(bands or ()))))
+    wanted = list(dict.fromkeys(map(signal_name, as_names(bands or ()))))
     windows = [date_window(one) for one in inputs]
     if windows[0] and windows[1] and windows[1] < windows[0]:
         raise InputError(
@@ -131,8 +124,9 @@ def open_sides(
     sides = []
     for one, window, own, which in zip(inputs, windows, names, ("earlier", "later"), strict=True):
         name = f"the window {window[0]}/{window[1]}" if window else f"the {which} image"
-        given = _window_cube(job, window, wanted, name) if window else one
-        sides.append(open_side(given, name, names=own, zero_is_fill=zero_is_fill))
+        given = window_cube(job, window, wanted, name) if window else one
+        side = open_side(given, name, names=own, zero_is_fill=zero_is_fill)
+        sides.append(side if side.raster else replace(side, bands=with_indices(side.cube, wanted)))
     for band in wanted:
         if not any(band in side.names for side in sides):
             found = dict.fromkeys(name for side in sides for name in side.names)
@@ -156,36 +150,3 @@ def open_side(
     if names:
         bands = bands.rename(dict(zip(bands, checked_names(names, len(bands), name), strict=True)))
     return Side(name, bands=bands)
-
-
-def date_window(given: object) -> Dates | None:
-    """The first and last day, if that is what is `given`. A month or a year counts whole."""
-    if isinstance(given, tuple | list) and len(given) == 2:
-        given = "/".join(f"{end:%Y-%m-%d}" if isinstance(end, date) else str(end) for end in given)
-    if not isinstance(given, str) or not (match := _WINDOW.fullmatch(given)):
-        return None
-    if Path(given).exists():
-        return None
-    try:
-        first, last = pd.Period(match[1]).start_time.date(), pd.Period(match[2]).end_time.date()
-    except ValueError:
-        raise InputError(f"{given} holds a date that does not exist. Write YYYY-MM-DD.") from None
-    if last < first:
-        raise InputError(f"The window {given} ends before it begins. Give the first day first.")
-    return first, last
-
-
-def _window_cube(job: Job | None, window: Dates, bands: list[str], name: str) -> xr.Dataset:
-    from canopywatch.cube import open_cube  # slow to import, and of no use for rasters
-
-    if job is None:
-        raise InputError(f"Give a job, for its area and catalogue, along with {name}.")
-    first, last = window
-    # A job's period spans a year or more, and building a cube of it reads no pixel.
-    start = min(first, last - timedelta(MIN_HISTORY_DAYS))
-    period = {"history_start": start, "monitor_start": last, "end": last}
-    cube = open_cube(job.replace(period=period), bands=bands or None)
-    cube = cube.sel(time=slice(str(first), str(last)))
-    if not cube.sizes["time"]:
-        raise InputError(f"The catalogue has no scene in {name}. Widen it, or raise max_cloud.")
-    return cube

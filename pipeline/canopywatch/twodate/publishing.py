@@ -19,10 +19,10 @@ from canopywatch.job import Job, Products
 from canopywatch.products import RunFacts, Summary, write_item, write_products, write_report
 from canopywatch.storage import Folder
 from canopywatch.twodate.comparison import build
-from canopywatch.twodate.inputs import Dates, date_window
 from canopywatch.twodate.pictures import small_pictures
 from canopywatch.twodate.setups import Options
 from canopywatch.twodate.staging import stage
+from canopywatch.twodate.windows import Dates, date_window
 
 RECORD_FILE = "compare.json"
 PLOT_FILE = "threshold.png"

@@ -72,8 +72,9 @@ class _Reader:
         elif file.nodata is None and self.zero_is_fill:
             values[:, ~stored.any(axis=0)] = np.nan
         for index, raw, band in zip(self.indexes, stored, values, strict=True):
-            if (nodata := file.nodatavals[index - 1]) is not None:
-                band[raw == raw.dtype.type(nodata)] = np.nan
+            nodata = file.nodatavals[index - 1]
+            if nodata is not None and (missing := raw == raw.dtype.type(nodata)).any():
+                band[missing] = np.nan
             if (scale := file.scales[index - 1]) != 1:
                 band *= scale
             if offset := file.offsets[index - 1]:

@@ -15,7 +15,7 @@ from canopywatch.twodate.classification import class_maps
 from canopywatch.twodate.classmaps import MIN_WIDTH, ClassChange, class_images
 from canopywatch.twodate.cva import ChangeVectors, vegetation_bands
 from canopywatch.twodate.features import as_names
-from canopywatch.twodate.images import Image
+from canopywatch.twodate.images import GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.twodate.inputs import Input, Side, open_sides
 from canopywatch.twodate.mad import Alteration
 from canopywatch.twodate.method import Method
@@ -106,9 +106,10 @@ def _autochange(request: _Request) -> Setup:
 
 
 def _change_vectors(request: _Request) -> Setup:
-    before, after = request.images()
-    if not {"bands", "features"} & request.options.keys():
-        before, after = vegetation_bands(before), vegetation_bands(after)
+    if {"bands", "features"} & request.options.keys():
+        before, after = request.images()
+    else:
+        before, after = (vegetation_bands(_lean(side).image()) for side in request.sides())
     if not (shared := tuple(band for band in before.bands if band in after.bands)):
         raise InputError(
             f"Change vectors need the same bands at both dates, but {before.name} has "
@@ -117,6 +118,12 @@ def _change_vectors(request: _Request) -> Setup:
         )
     method = ChangeVectors(shared, request.options.get("threshold", SIGMAS))
     return Setup(method, align([before.select(shared), after.select(shared)]))
+
+
+def _lean(side: Side) -> Side:
+    """Without the bands that change vectors would read in vain."""
+    needed = (*GREEN, *RED, *NEAR_INFRARED)
+    return side.only(needed) if side.is_series and side.has_ndvi else side
 
 
 def _alteration(request: _Request) -> Setup:
