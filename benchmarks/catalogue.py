@@ -1,4 +1,4 @@
-"""The simulated catalogue of the speed benchmarks, and larger ones that repeat its files."""
+"""The simulated catalogue of the speed benchmarks."""
 
 import json
 import os
@@ -42,3 +42,36 @@ def base_items() -> list[dict]:
         for asset in item["assets"].values():
             asset["href"] = str(folder / asset["href"])
     return sorted(items, key=lambda item: item["properties"]["datetime"])
+
+
+def write_job(
+    folder: Path,
+    items: list[dict],
+    *,
+    width: int = SIZE,
+    height: int = SIZE,
+    forest: Path | None = None,
+    preset: bool = True,
+) -> Path:
+    """A job for the top left corner of `items`, whose output is `folder`/out."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "items.json").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
+    size, _, west, _, _, north = items[0]["assets"]["B04"]["proj:transform"][:6]
+    forest = forest or base_catalogue() / "truth" / "forest.tif"
+    (folder / "job.toml").write_text(f"""
+        output = "out"
+        [area]
+        crs = "EPSG:{items[0]["properties"]["proj:epsg"]}"
+        bbox = {[west, north - height * size, west + width * size, north]}
+        forest_mask = '{forest}'
+        [source]
+        catalog = "items.json"
+        max_cloud = 100
+        [period]
+        history_start = {SCENARIO.history_start}
+        monitor_start = {SCENARIO.monitor_start}
+        end = {SCENARIO.end}
+        [detector]
+        {'preset = "puhm2020"' if preset else ""}
+    """)
+    return folder / "job.toml"

@@ -36,6 +36,7 @@ def gufunc(types: str, layout: str) -> Callable[[Callable], Callable]:
             with np.errstate(all="ignore"):
                 return compiled()(*arguments, **options)
 
+        vars(call)["types"] = types
         return call
 
     return decorate
