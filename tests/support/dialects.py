@@ -240,17 +240,17 @@ def _superseded(product):
     return _each_band(product, spoil, baseline="02.12")
 
 
-BUILT_PERIOD = {"history_start": "2020-01-01", "monitor_start": "2021-09-01", "end": "2022-06-30"}
+BUILT_PERIOD = {"history_start": "2020-01-01", "monitor_start": "2021-09-01", "end": "2022-07-31"}
 BUILT_CUT = np.s_[8:20, 12:24]
 """The 10 m pixels of `built_series` that are felled in February 2022."""
 
 
 def built_series(**place):
-    """Forest of 320 m a side on 36 dates, with a season, noise, clouds and one clear-cut."""
+    """Forest of 320 m a side on 38 dates, with a season, noise, clouds and one clear-cut."""
     random = np.random.default_rng(3)
     levels = {"B03": (500, 400), "B04": (300, 900), "B8A": (3200, -1200), "B11": (1400, 1400)}
     products = []
-    for number in range(36):
+    for number in range(38):
         time = datetime(2020, 1, 5, 9, 50, 31) + timedelta(days=25 * number)
         felled = np.zeros((32, 32))
         felled[BUILT_CUT] = time > datetime(2022, 2, 1)
