@@ -92,9 +92,14 @@ def _current_client() -> Client | None:
 def _dial(address: str) -> Client:
     try:
         return Client(address, timeout=CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        remedy = "Check the address"
+        if address.startswith("tls://"):
+            remedy += ", and that DASK_CONFIG names this cluster's certificates"
+        elif dask.config.get("distributed.comm.require-encryption"):
+            remedy += ", which must begin with tls://"
         raise ClusterError(
-            redact(f"Cannot reach the Dask scheduler at {address} ({error}). Check the address.")
+            redact(f"Cannot reach the Dask scheduler at {address} ({error}). {remedy}.")
         ) from None
 
 
