@@ -65,6 +65,8 @@ class Scene:
     """Whether only the pixels can tell if the assets' offset has been removed already."""
     source: int = 0
     """Which of the job's sources listed it."""
+    revision: str = ""
+    """Changes when a rerun finds the same item pointing at other files."""
 
     @property
     def day(self) -> date:

@@ -35,6 +35,9 @@ class Folder:
     def fs(self) -> fsspec.AbstractFileSystem:
         if self.is_local:
             return fsspec.filesystem("file", auto_mkdir=True)
+        # Deleting would take these for a pattern, and reach other folders.
+        if set(self.url) & set("*?["):
+            raise InputError(f"Cannot use {self.url}: give a URL without *, ? and [.")
         try:
             # Other processes write here too, so a remembered listing would mislead.
             return fsspec.filesystem(self.url.partition("://")[0], use_listings_cache=False)
@@ -77,6 +80,14 @@ class Folder:
         with self._replacing(name) as partial:
             shutil.move(file, partial)
 
+    def copy(self, name: str, target: Folder, new_name: str) -> None:
+        """Copy a file to another folder of the same output."""
+        if not self.is_local:
+            self.fs.cp_file(self.path(name), target.path(new_name))
+            return
+        with target._replacing(new_name) as partial:
+            shutil.copyfile(self.path(name), partial)
+
     def move(self, name: str, target: Folder) -> None:
         """Move a file to another folder of the same output, replacing its namesake there."""
         if self.is_local:
@@ -96,6 +107,12 @@ class Folder:
                 shutil.rmtree(path)
             else:
                 Path(path).unlink()
+
+    def remove_partial_files(self) -> None:
+        """Delete what killed writers left directly in the folder."""
+        for name in self.names() if self.is_local else ():
+            if name.startswith(".") and name.endswith(".partial"):
+                self.remove(name)
 
     @contextmanager
     def _replacing(self, name: str) -> Iterator[Path]:

@@ -41,6 +41,10 @@ class Work:
     def camera(self) -> Camera:
         return Camera.of(self.recipe.grid, self.recipe.bands)
 
+    @property
+    def may_skip(self) -> bool:
+        return any(source.on_unreadable == "skip" for source in self.recipe.sources)
+
     def context(self, one: Pass) -> object:
         lead = one.lead
         sun = (lead.sun_azimuth, lead.sun_elevation) if self.recipe.terrains[lead.source] else None
@@ -65,7 +69,7 @@ def advance_block(block: Window, work: Work) -> Outcome:
     if chain and chain[-1].name in stored:
         with suppress(DamagedSnapshotError):
             film = snapshots.read(chain[-1].name, _FILM)
-            snapshots.keep_only(worth_keeping(chain, stored))
+            snapshots.keep_only(worth_keeping(chain, stored, may_skip=work.may_skip))
             return Outcome(block, chain[-1].name, develop(film))
 
     cover = work.recipe.cover(frame)
@@ -97,7 +101,7 @@ def advance_block(block: Window, work: Work) -> Outcome:
                 batch[-1].name, arrays | _layers(work, state, cover, block.within(frame))
             )
 
-    snapshots.keep_only(worth_keeping(chain, snapshots.names()))
+    snapshots.keep_only(worth_keeping(chain, snapshots.names(), may_skip=work.may_skip))
     assert film is not None
     return Outcome(block, chain[-1].name, develop(film), todo[0].passes[0].day if todo else None)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
-from distributed import Client, as_completed
+from distributed import Client, Future, as_completed, wait
 
 import canopywatch
 from canopywatch.errors import CanopywatchError, ClusterError
@@ -38,12 +38,20 @@ def map_blocks(
                 result = future.result()
                 future.release()
                 if isinstance(result, Exception):
+                    _wind_down(client, futures)
                     raise result
                 step()
                 yield result
     finally:
         if client.status == "running":
             client.cancel([future for future in futures if not future.done()])
+
+
+def _wind_down(client: Client, futures: Sequence[Future]) -> None:
+    """Let begun blocks end: Dask cannot stop them, and they would write behind the next step."""
+    begun = {key for keys in client.processing().values() for key in keys}
+    client.cancel([future for future in futures if not future.done() and future.key not in begun])
+    wait([future for future in futures if future.key in begun])
 
 
 def _caught(block: Window, shared: Any, task: Callable[[Window, Any], T]) -> T | Exception:

@@ -13,6 +13,7 @@ from canopywatch.layers import Status
 from canopywatch.runner.block import Work
 from canopywatch.runner.dispatch import map_blocks
 from canopywatch.state.chain import digest, identity
+from canopywatch.storage import Folder
 
 LEVELS_FILE = "levels.json"
 _PASSES_AT_ONCE = 64
@@ -23,7 +24,7 @@ def with_area_levels(client: Client, work: Work, blocks: list[Window]) -> Work:
     percent, signals = work.method.area_percentile, work.method.signals
     if percent is None:
         return work
-    known = json.loads(work.folder.read(LEVELS_FILE)) if work.folder.exists(LEVELS_FILE) else {}
+    known = _stored_levels(work.folder)
     keys = {one.id: digest(work.seed, [*map(identity, one.scenes)]) for one in work.recipe.passes()}
     known = {key: known[key] for key in keys.values() if key in known}
     todo = [pass_id for pass_id, key in keys.items() if key not in known]
@@ -34,6 +35,14 @@ def with_area_levels(client: Client, work: Work, blocks: list[Window]) -> Work:
         known |= {keys[pass_id]: row for pass_id, row in zip(batch, found, strict=True)}
         work.folder.write(LEVELS_FILE, json.dumps(known).encode())
     return replace(work, area_levels={pass_id: known[key] for pass_id, key in keys.items()})
+
+
+def _stored_levels(folder: Folder) -> dict[str, list[float]]:
+    """Levels that are lost or damaged are only measured again."""
+    try:
+        return dict(json.loads(folder.read(LEVELS_FILE)))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
 
 
 def count_block(block: Window, shared: tuple[Work, list[str]]) -> np.ndarray:

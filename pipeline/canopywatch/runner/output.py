@@ -6,13 +6,15 @@ it is written the run does not count, so the next one reports the same alerts.
 
 import json
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from canopywatch.errors import OutputError, redact
+from canopywatch.products.summary import ALERTS_FILE
 from canopywatch.runner.result import RUN_FILE
-from canopywatch.state.manifest import Manifest, save_manifest
+from canopywatch.state.groups import GROUP_FILE
+from canopywatch.state.manifest import Manifest, encode_manifest
 from canopywatch.storage import Folder
 
 _PUBLISHING = "publishing"
@@ -29,6 +31,11 @@ class Output:
         return self.root / "state"
 
     @property
+    def archive(self) -> Folder:
+        """The alerts of every finished run that had any."""
+        return self.root / "alerts"
+
+    @property
     def staging(self) -> Folder:
         return self.state / f"staging-{self.attempt}"
 
@@ -41,50 +48,75 @@ class Output:
 
     def is_whole(self, manifest: Manifest) -> bool:
         """Whether the products in place are all there, and all of the manifest's run."""
-        present = set(self.root.names())
+        # Alerts are written by every run, so whoever takes them may remove the file.
+        present = {*self.root.names(), ALERTS_FILE}
         return not self.state.exists(_PUBLISHING) and present >= set(manifest.record["files"])
 
-    def sweep(self, manifest: Manifest | None, epoch: int) -> None:
-        """Remove what earlier runs left and neither `manifest` nor this run needs."""
+    def last_archived_run(self) -> int:
+        numbers = (name.partition(".")[0] for name in self.archive.names())
+        return max((int(number) for number in numbers if number.isdecimal()), default=0)
+
+    def recover(self, manifest: Manifest | None, epoch: int) -> None:
+        """Finish or remove what earlier runs left, sparing what `manifest` and this run need."""
         kept = {f"blocks-{epoch}"}
         if manifest:
+            self._archive_alerts(manifest)
             kept |= {manifest.ledger, f"blocks-{manifest.epoch}"}
-        for name in self.state.names():
-            if name.startswith(("blocks-", "ledger-", "staging-", "probe-")) and name not in kept:
-                self.state.remove(name)
-        for folder in (self.root, self.state):
-            for name in folder.names():
-                if name.startswith(".") and name.endswith(".partial"):
-                    folder.remove(name)
+        self._sweep(("blocks-", "ledger-", "staging-", "probe-"), kept)
+        for folder in (self.root, self.state, self.blocks(epoch)):
+            folder.remove_partial_files()
 
-    def publish(self, files: Sequence[str], outdated: Sequence[str]) -> None:
+    def publish(self, manifest: Manifest, previous: Manifest | None) -> None:
+        """Move the staged products into place, and remove what they supersede."""
+        files = manifest.record["files"]
+        if manifest.record["new_alerts"]["count"]:
+            ledger = self.state / manifest.ledger
+            self.staging.copy(ALERTS_FILE, ledger, _archive_name(manifest))
         self.state.write(_PUBLISHING, b"")
         for name in files:
-            self.staging.move(name, self.root)
-        for name in set(outdated) - set(files):
+            if name != ALERTS_FILE:
+                self.staging.move(name, self.root)
+        for name in set(previous.record["files"] if previous else ()) - set(files):
             self.root.remove(name)
-        self.state.remove(f"staging-{self.attempt}")
+        self._sweep(("blocks-",), {f"blocks-{manifest.epoch}"})
 
     def commit(self, manifest: Manifest) -> None:
-        text = json.dumps(manifest.record, indent=1, ensure_ascii=False)
-        self.root.write(RUN_FILE, text.encode())
-        save_manifest(self.state, manifest)
+        """Announce the staged alerts and finish the run, with nothing slow between the two."""
+        record = json.dumps(manifest.record, indent=1, ensure_ascii=False).encode()
+        group = encode_manifest(manifest)
+        self.staging.move(ALERTS_FILE, self.root)
+        self.root.write(RUN_FILE, record)
+        self.state.write(GROUP_FILE, group)
+        self._archive_alerts(manifest)
         self.state.remove(_PUBLISHING)
+        self.discard_staging()
+
+    def discard_staging(self) -> None:
+        self.state.remove(f"staging-{self.attempt}")
+
+    def _archive_alerts(self, manifest: Manifest) -> None:
+        """They wait in the ledger until their run counts, so each is archived exactly once."""
+        ledger, name = self.state / manifest.ledger, _archive_name(manifest)
+        if ledger.exists(name):
+            ledger.move(name, self.archive)
+
+    def _sweep(self, prefixes: tuple[str, ...], kept: set[str]) -> None:
+        for name in self.state.names():
+            if name.startswith(prefixes) and name not in kept:
+                self.state.remove(name)
+
+
+def _archive_name(manifest: Manifest) -> str:
+    return f"{manifest.run:06}.geojson"
 
 
 @contextmanager
-def writing_to(output: str) -> Iterator[None]:
-    """Explain a full disk, a missing bucket and their kin."""
+def explaining_storage(complaint: str, remedy: str) -> Iterator[None]:
+    """Turn a full disk, a missing bucket and their kin into an `OutputError`."""
     try:
         yield
     except Exception as error:
         from_s3 = type(error).__module__.startswith(("botocore", "aiobotocore"))
         if not isinstance(error, OSError) and not from_s3:
             raise
-        raise OutputError(
-            redact(
-                f"Cannot write to {output}: {str(error).rstrip('.')}. Check the path, its "
-                "permissions and the free space, then run again: earlier maps and finished "
-                "blocks are kept."
-            )
-        ) from error
+        raise OutputError(redact(f"{complaint}: {str(error).rstrip('.')}. {remedy}")) from error

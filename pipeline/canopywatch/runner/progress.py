@@ -1,6 +1,7 @@
 """A progress bar for people, and plain lines for logs."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,13 +11,12 @@ logger = logging.getLogger(__name__)
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
     """Yields what to call after each of `total` blocks."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+    if sys.stderr and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
 
-    console = Console(stderr=True)
-    if console.is_terminal:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=console) as bar:
+        with Progress(*columns, console=Console(stderr=True)) as bar:
             task = bar.add_task(title, total=total)
             yield lambda: bar.advance(task)
         return

@@ -63,15 +63,14 @@ def describe_run(
 ) -> dict[str, Any]:
     """All but the figures of the products and the times."""
     scenes, new = setup.recipe.scenes, new_scenes(setup, earlier)
-    rewind = earlier and _rewind(setup, earlier, new, first_day_read)
+    rewind = _rewind(setup, earlier, new, first_day_read) if earlier else None
     notes = list(notes)
     if setup.dropped_signals:
         notes.append(f"Left out for lack of their bands: {', '.join(setup.dropped_signals)}.")
     if rewind:
-        notes.append(
-            f"Went back to the {rewind['to']}, and read again from {rewind['read_from']}, for "
-            f"{len(rewind['late_scenes'])} late, replaced or formerly unreadable scenes."
-        )
+        notes.append(_rewind_note(rewind))
+    if earlier and setup.job.period.last_day < earlier.last_scene:
+        notes.append(f"The maps had reached {earlier.last_scene}, and are now set back.")
     return {
         "run": run,
         "state_format": FORMAT,
@@ -89,6 +88,7 @@ def describe_run(
         "scenes": {
             "used": sorted(scene.id for scene in scenes),
             "new": sorted(scene.id for scene in new),
+            "vanished": sorted(setup.vanished),
             "skipped": [asdict(one) for one in sorted(setup.skipped, key=lambda one: one.id)],
         },
         "rewind": rewind,
@@ -99,11 +99,22 @@ def describe_run(
 def _rewind(
     setup: Setup, earlier: Manifest, new: Sequence[Scene], first_day_read: date | None
 ) -> dict[str, Any] | None:
-    reached = date.fromisoformat(earlier.record["last_scene"])
-    if not first_day_read or first_day_read > reached:
-        return None
+    late = [scene for scene in new if scene.day <= earlier.last_scene]
+    if not first_day_read or first_day_read > earlier.last_scene:
+        if not late:
+            return None
+        # A run that crashed did the reading, which leaves only the late scenes to tell.
+        first_day_read = min(scene.day for scene in late)
     return {
         "to": "start" if first_day_read < setup.job.period.monitor_start else "checkpoint",
         "read_from": first_day_read.isoformat(),
-        "late_scenes": sorted(scene.id for scene in new if scene.day <= reached),
+        "late_scenes": sorted(scene.id for scene in late),
     }
+
+
+def _rewind_note(rewind: dict[str, Any]) -> str:
+    target = "the start" if rewind["to"] == "start" else "a checkpoint"
+    note = f"Went back to {target}, and read again from {rewind['read_from']}."
+    if late := len(rewind["late_scenes"]):
+        note += f" Scenes that were late, replaced or formerly unreadable: {late}."
+    return note

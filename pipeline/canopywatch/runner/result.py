@@ -60,5 +60,6 @@ class RunResult(Facts):
         }
         if record["notes"]:
             rows["Notes"] = " ".join(record["notes"])
-        title = f"Run {record['run']}, finished {record['finished']} in {record['timings_s']['total']:.1f} s"
+        seconds = record["timings_s"]["total"]
+        title = f"Run {record['run']}, finished {record['finished']} in {seconds:.1f} s"
         return title, rows | {"Files": self.output}

@@ -18,15 +18,15 @@ from canopywatch.runner import unreadable as faults
 from canopywatch.runner.block import Outcome, Work, advance_block
 from canopywatch.runner.dispatch import check_workers, map_blocks
 from canopywatch.runner.levels import with_area_levels
-from canopywatch.runner.output import Output, writing_to
+from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.record import Stopwatch, describe_run, new_scenes
 from canopywatch.runner.result import RunResult
 from canopywatch.runner.setup import Setup, as_skipped, set_up
 from canopywatch.runner.sizing import choose_block_size
-from canopywatch.runner.staging import stage_products
+from canopywatch.runner.staging import previous_ledger, stage_products
 from canopywatch.scenes import Scene
 from canopywatch.state.chain import digest, identity
-from canopywatch.state.groups import write_group
+from canopywatch.state.epochs import settle_block_size
 from canopywatch.state.lock import locked
 from canopywatch.state.manifest import Manifest, NewerFormatError, load_manifest
 from canopywatch.state.settings import binding_settings, refuse_changes
@@ -36,6 +36,10 @@ logger = logging.getLogger(__name__)
 
 _THREADS_SUFFICE_PIXELS, _THREADS_SUFFICE_PASSES = 2**23, 8
 """A rerun this small is over before worker processes would have started."""
+_STORAGE_REMEDY = (
+    "Check the path, its permissions and the free space, then run again: earlier maps and "
+    "finished blocks are kept."
+)
 
 
 def run(job: Job, *, restart: bool = False, notes: Sequence[str] = ()) -> RunResult:
@@ -49,7 +53,10 @@ def run(job: Job, *, restart: bool = False, notes: Sequence[str] = ()) -> RunRes
     watch, output = Stopwatch(), Output(Folder(job.output))
     site = open_site(job)
     settings = binding_settings(job, site)
-    with writing_to(job.output), locked(output.state) as check_lock:
+    with (
+        explaining_storage(f"Cannot write to {job.output}", _STORAGE_REMEDY),
+        locked(output.state) as check_lock,
+    ):
         previous = _previous(output, restart)
         continued = None if restart else previous
         if continued:
@@ -58,7 +65,8 @@ def run(job: Job, *, restart: bool = False, notes: Sequence[str] = ()) -> RunRes
             setup = set_up(job, site, continued)
         if not continued:
             require_history(job, setup.recipe.scenes)
-        this = _Run(setup, output, previous, continued, settings, watch, tuple(notes))
+        number = 1 + (previous.run if previous else output.last_archived_run())
+        this = _Run(number, setup, output, previous, continued, settings, watch, tuple(notes))
         manifest = this.carry_out(check_lock)
     return RunResult(job.output, manifest.record)
 
@@ -74,6 +82,7 @@ def _previous(output: Output, restart: bool) -> Manifest | None:
 
 @dataclass
 class _Run:
+    number: int
     whole_setup: Setup
     output: Output
     previous: Manifest | None
@@ -92,109 +101,105 @@ class _Run:
         return replace(setup, recipe=faults.without(setup.recipe, self.unreadable), skipped=skipped)
 
     @property
-    def number(self) -> int:
-        return self.previous.run + 1 if self.previous else 1
-
-    @property
     def epoch(self) -> int:
         if self.continued:
             return self.continued.epoch
         return self.previous.epoch + 1 if self.previous else 1
 
+    @property
+    def seed(self) -> str:
+        if self.continued:
+            return self.continued.seed
+        return digest(self.settings, self.whole_setup.signals, self.whole_setup.recipe.placement)
+
     def carry_out(self, check_lock: Callable[[], None]) -> Manifest:
         continued, output = self.continued, self.output
-        output.sweep(self.previous, self.epoch)
+        output.recover(self.previous, self.epoch)
         if continued:
-            # Keys that a later release added must not rename the stored snapshots.
-            self.settings = continued.settings
-            halo = self.setup.method.halo
-            self.unreadable = faults.try_again(self.setup.recipe, continued.unreadable, halo)
+            self.unreadable = faults.try_again(self.whole_setup, continued.unreadable)
 
         if continued and continued.digest == self._digest() and output.is_whole(continued):
             manifest = self._confirm_nothing_new(continued)
         else:
-            manifest = self._update(check_lock)
+            manifest = self._update()
+            check_lock()
+            output.publish(manifest, self.previous)
         manifest = replace(manifest, record=manifest.record | self.watch.read())
+        check_lock()
         output.commit(manifest)
-        if not continued:
-            output.sweep(manifest, self.epoch)
         return manifest
 
     def _confirm_nothing_new(self, continued: Manifest) -> Manifest:
         logger.info("No new scenes: the maps are up to date.")
-        self.output.root.write(ALERTS_FILE, products.empty_alerts())
-        record = continued.record | describe_run(
-            self.setup, continued, self.number, None, self.notes
-        )
+        self.output.staging.write(ALERTS_FILE, products.empty_alerts())
+        record = continued.record | self._describe(())
+        record["blocks"] = record["blocks"] | {"computed": 0}
         record["new_alerts"] = {"count": 0, "area_ha": 0.0}
         return self._manifest(continued.block_size, continued.ledger, record)
 
-    def _update(self, check_lock: Callable[[], None]) -> Manifest:
-        setup, continued = self.setup, self.continued
-        new, grid = new_scenes(setup, continued), setup.recipe.grid
-        logger.info(
-            "%d scenes, %d of them new, on %d × %d pixels of %g m in %s.",
-            *(
-                len(setup.recipe.scenes),
-                len(new),
-                grid.width,
-                grid.height,
-                grid.resolution,
-                grid.crs,
-            ),
-        )
-        is_small = bool(
-            continued
-            and grid.height * grid.width <= _THREADS_SUFFICE_PIXELS
-            and len({scene.pass_id for scene in new}) <= _THREADS_SUFFICE_PASSES
-            and all(str(scene.day) > continued.record["last_scene"] for scene in new)
-        )
-        with cluster.connect(setup.job.compute, threads_suffice=is_small) as client:
-            check_workers(client, self.output.state, _local_inputs(setup, new))
-            capacity = cluster.capacity(client, setup.job.compute)
-            size = continued.block_size if continued else choose_block_size(setup, *capacity)
+    def _update(self) -> Manifest:
+        setup, output = self.setup, self.output
+        new = new_scenes(setup, self.continued)
+        count, grid = len(setup.recipe.scenes), setup.recipe.grid
+        logger.info("%d scenes, %d of them new, on %s.", count, len(new), grid)
+        with cluster.connect(setup.job.compute, threads_suffice=self._is_small(new)) as client:
+            check_workers(client, output.state, _local_inputs(setup, new))
+            size = self._block_size(client)
             layout = setup.recipe.placement.layout(size)
             with self.watch.timing("blocks"):
                 work, outcomes = self._advance(client, layout)
-            days = (outcome.first_day_read for outcome in outcomes if outcome.first_day_read)
-            record = describe_run(
-                self.setup, continued, self.number, min(days, default=None), self.notes
-            )
-            record["blocks"] = {
-                "size": size,
-                "count": len(outcomes),
-                "computed": sum(outcome.first_day_read is not None for outcome in outcomes),
-            }
+            record = self._describe(outcomes)
+            computed = sum(outcome.first_day_read is not None for outcome in outcomes)
+            record["blocks"] = {"size": size, "count": len(outcomes), "computed": computed}
+            ledger = previous_ledger(output, self.previous, restart=not self.continued)
             with self.watch.timing("products"):
-                record |= stage_products(
-                    self.setup, work, layout, outcomes, self.output, self.previous, record
-                )
-        check_lock()
-        self.output.publish(record["files"], self.previous.record["files"] if self.previous else ())
-        return self._manifest(size, self.output.ledger_name, record)
+                record |= stage_products(self.setup, work, layout, outcomes, output, ledger, record)
+        return self._manifest(size, output.ledger_name, record)
+
+    def _is_small(self, new: Sequence[Scene]) -> bool:
+        if not self.continued:
+            return False
+        grid, reached = self.whole_setup.recipe.grid, self.continued.last_scene
+        return (
+            grid.height * grid.width <= _THREADS_SUFFICE_PIXELS
+            and len({scene.pass_id for scene in new}) <= _THREADS_SUFFICE_PASSES
+            and self.whole_setup.job.period.last_day >= reached
+            and all(scene.day > reached for scene in new)
+        )
+
+    def _block_size(self, client: Client) -> int:
+        compute = self.whole_setup.job.compute
+        if self.continued:
+            size = self.continued.block_size
+            if compute.block_size not in (None, size):
+                logger.warning("The state keeps its block_size of %d until a --restart.", size)
+        else:
+            size = choose_block_size(self.setup, *cluster.capacity(client, compute))
+        insist = bool(self.continued or compute.block_size)
+        return settle_block_size(self.output.blocks(self.epoch), self.seed, size, insist=insist)
 
     def _advance(self, client: Client, layout: Layout) -> tuple[Work, list[Outcome]]:
         """Bring all blocks up to date, again without each scene that proves unreadable."""
-        folder = self.output.blocks(self.epoch)
-        write_group(folder)
+        folder, start = self.output.blocks(self.epoch), self.whole_setup.job.period.monitor_start
         blocks = list(filter(self.whole_setup.recipe.touches, layout.blocks))
         while True:
             setup = self.setup
-            seed = digest(self.settings, setup.signals, setup.recipe.placement)
-            work = Work(setup.recipe, setup.method, setup.job.period.monitor_start, folder, seed)
+            work = Work(setup.recipe, setup.method, start, folder, self.seed)
             try:
                 work = with_area_levels(client, work, blocks)
                 return work, list(map_blocks(client, "Monitoring", advance_block, blocks, work))
             except UnreadableScenesError as error:
-                found = faults.skippable(setup.recipe, error, vars(error)["block"])
-                for failure, _ in found:
-                    logger.warning("Skipping %s", failure)
-                self.unreadable += found
+                self.unreadable = faults.skip_more(setup, self.continued, self.unreadable, error)
+
+    def _describe(self, outcomes: Sequence[Outcome]) -> dict[str, Any]:
+        days = (outcome.first_day_read for outcome in outcomes if outcome.first_day_read)
+        first_day_read = min(days, default=None)
+        return describe_run(self.setup, self.continued, self.number, first_day_read, self.notes)
 
     def _digest(self) -> str:
         setup = self.setup
         scenes = sorted(str(identity(scene)) for scene in setup.recipe.scenes)
-        return digest(self.settings, scenes, setup.job.products.model_dump())
+        return digest(self.seed, scenes, setup.job.products.model_dump())
 
     def _manifest(self, block_size: int, ledger: str, record: dict[str, Any]) -> Manifest:
         setup = self.setup
@@ -202,6 +207,7 @@ class _Run:
             run=self.number,
             epoch=self.epoch,
             settings=self.settings,
+            seed=self.seed,
             placement=setup.recipe.placement,
             block_size=block_size,
             signals=setup.signals,

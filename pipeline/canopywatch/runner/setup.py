@@ -14,6 +14,7 @@ from canopywatch.errors import InputError, ReadFailure, UnreadableScenesError
 from canopywatch.job import Job
 from canopywatch.scenes import Scene, SkippedScene
 from canopywatch.state.manifest import Manifest
+from canopywatch.state.relisting import relist
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ class Setup:
     skipped: tuple[SkippedScene, ...]
     signals: tuple[str, ...]
     dropped_signals: tuple[str, ...]
+    vanished: frozenset[str] = frozenset()
+    """The ids of the scenes in use that the catalogue no longer lists."""
 
     @property
     def method(self) -> Method:
@@ -45,8 +48,9 @@ def set_up(
 ) -> Setup:
     """Search the catalogues. `bands` are read in place of those that the signals need."""
     scenes, skipped = inventory.search(job, site.region)
+    vanished: frozenset[str] = frozenset()
     if earlier:
-        scenes = _with_vanished(scenes, earlier.scenes, job)
+        scenes, vanished = _with_vanished(scenes, earlier.scenes, job)
         placement, signals, dropped = earlier.placement, earlier.signals, earlier.dropped_signals
     else:
         inventory.require_scenes(job, scenes, skipped)
@@ -54,9 +58,8 @@ def set_up(
         signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
         placement = place(job, site.region, scenes)
         if lacking := sorted(set(bands or ()) - available):
-            raise InputError(
-                f"The source lacks {', '.join(lacking)}. Choose from {', '.join(sorted(available))}."
-            )
+            choice = ", ".join(sorted(available))
+            raise InputError(f"The source lacks {', '.join(lacking)}. Choose from {choice}.")
 
     bands = tuple(bands or bands_of(signals))
     due = [scene for scene in scenes if scene.day <= job.period.last_day]
@@ -66,7 +69,8 @@ def set_up(
     recipe = _recipe(job, site, placement, bands, usable)
     if not earlier:
         inventory.require_overlap(recipe.passes(), job)
-    return Setup(job, site, recipe, slimmed(scenes, bands), tuple(skipped), signals, dropped)
+    known = slimmed(scenes, bands)
+    return Setup(job, site, recipe, known, tuple(skipped), signals, dropped, vanished)
 
 
 def as_skipped(failure: ReadFailure) -> SkippedScene:
@@ -79,23 +83,23 @@ def _available_bands(job: Job, scenes: Sequence[Scene]) -> set[str]:
     return set().union(*(inventory.usual_bands(scenes) | inventory.usual_bands(history)).values())
 
 
-def _with_vanished(listed: list[Scene], stored: Sequence[Scene], job: Job) -> list[Scene]:
-    """The listed scenes, and the stored ones that are gone but were not replaced."""
-
-    def key(scene: Scene) -> tuple[int, str]:
-        return scene.source, scene.id
-
-    listed_keys, stored_keys = set(map(key, listed)), set(map(key, stored))
-    renewed = {(s.source, s.pass_id, s.tile) for s in listed if key(s) not in stored_keys}
-    vanished = [
-        scene
-        for scene in stored
-        if key(scene) not in listed_keys
-        and (scene.source, scene.pass_id, scene.tile) not in renewed
-    ]
-    if count := sum(scene.day <= job.period.last_day for scene in vanished):
-        logger.warning("The catalogue no longer lists %d scenes. Their results are kept.", count)
-    return listed + vanished
+def _with_vanished(
+    listed: Sequence[Scene], stored: Sequence[Scene], job: Job
+) -> tuple[list[Scene], frozenset[str]]:
+    """The listed scenes with those that have vanished, and the ids of these within the period."""
+    scenes, vanished = [], set()
+    for number in range(len(job.sources)):
+        current, gone = relist(
+            [scene for scene in listed if scene.source == number],
+            [scene for scene in stored if scene.source == number],
+        )
+        scenes += current + gone
+        vanished |= {scene.id for scene in gone if scene.day <= job.period.last_day}
+    if vanished:
+        logger.warning(
+            "The catalogue no longer lists %d scenes. Their results stay.", len(vanished)
+        )
+    return scenes, frozenset(vanished)
 
 
 def _usable(

@@ -1,15 +1,37 @@
 """Writing all of a run's products aside."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
 
 from canopywatch import products
+from canopywatch.errors import StateError
 from canopywatch.grid import Layout
+from canopywatch.products.ledger import Ledger
 from canopywatch.runner.block import Outcome, StoredLayers, Work
 from canopywatch.runner.output import Output
 from canopywatch.runner.setup import Setup
 from canopywatch.state.manifest import Manifest
+from canopywatch.storage import Folder
+
+logger = logging.getLogger(__name__)
+
+
+def previous_ledger(output: Output, previous: Manifest | None, *, restart: bool) -> Folder | None:
+    """It outlives a restart, so that no alert is repeated, unless it is damaged."""
+    if not previous:
+        return None
+    folder = output.state / previous.ledger
+    if restart:
+        try:
+            ledger = Ledger.open(folder)
+            for block in ledger.layout.blocks:
+                ledger.read(block)
+        except StateError:
+            logger.warning("The ledger in %s is damaged, so every patch is announced anew.", folder)
+            return None
+    return folder
 
 
 def stage_products(
@@ -18,7 +40,7 @@ def stage_products(
     layout: Layout,
     outcomes: Sequence[Outcome],
     output: Output,
-    previous: Manifest | None,
+    earlier_ledger: Folder | None,
     record: dict[str, Any],
 ) -> dict[str, Any]:
     """Returns what the products add to the run's `record`."""
@@ -30,7 +52,7 @@ def stage_products(
         min_patch_ha=job.products.min_patch_ha,
         run=record["run"],
         ledger=output.state / output.ledger_name,
-        previous_ledger=previous and output.state / previous.ledger,
+        previous_ledger=earlier_ledger,
     )
     name, start, last = PurePath(job.output).name, job.period.monitor_start, passes[-1].day
     item = products.write_item(

@@ -2,7 +2,7 @@
 
 from canopywatch.errors import StateError
 from canopywatch.job import Job
-from canopywatch.runner.output import Output, writing_to
+from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.result import RunResult
 from canopywatch.state.manifest import load_manifest
 from canopywatch.storage import Folder
@@ -10,7 +10,7 @@ from canopywatch.storage import Folder
 
 def status(job: Job) -> RunResult:
     """The job's last finished run, from its output alone. Safe while another run is going."""
-    with writing_to(job.output):
+    with explaining_storage(f"Cannot read {job.output}", "Check the path and its permissions."):
         manifest = load_manifest(Output(Folder(job.output)).state)
     if manifest is None:
         raise StateError(f"No run has finished in {job.output} yet. Run the job, or check output.")

@@ -1,5 +1,6 @@
 """Scenes that a job may skip because they cannot be read."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,46 +10,87 @@ from canopywatch.cube.reading import read_observations
 from canopywatch.cube.recipe import Recipe
 from canopywatch.errors import ReadFailure, SourceError, UnreadableScenesError
 from canopywatch.grid import Window
+from canopywatch.runner.record import new_scenes
+from canopywatch.runner.setup import Setup
 from canopywatch.scenes import group_passes
+from canopywatch.state.manifest import Manifest
+
+logger = logging.getLogger(__name__)
 
 Unreadable = tuple[tuple[ReadFailure, Window], ...]
 """Each failure with the block in which it showed."""
 
 _TOLERATED_SHARE, _TOLERATED_COUNT = 0.25, 5
+"""More faults than both are an outage, and maps made without those scenes would mislead."""
 
 
 def without(recipe: Recipe, unreadable: Unreadable) -> Recipe:
     ids = {failure.scene for failure, _ in unreadable}
-    # So many faults are an outage, and maps made without those scenes would erase good ones.
-    if len(ids) > max(_TOLERATED_COUNT, _TOLERATED_SHARE * len(recipe.scenes)):
+    total = len(recipe.scenes)
+    if ids and len(ids) > min(max(_TOLERATED_COUNT, _TOLERATED_SHARE * total), total - 1):
         raise SourceError(
-            f"{len(ids)} of {len(recipe.scenes)} scenes cannot be read, too many to skip. One is "
-            f"{str(unreadable[0][0]).rstrip('.')}. Run again once the source is back."
+            f"{len(ids)} of {total} scenes cannot be read, too many to skip. One is "
+            f"{_cause(unreadable[0][0])}. Run again once the source is back."
         )
     return replace(recipe, scenes=tuple(scene for scene in recipe.scenes if scene.id not in ids))
 
 
-def skippable(recipe: Recipe, error: UnreadableScenesError, block: Window) -> Unreadable:
-    """One failure for each scene of `error`, which is raised if the job may not skip them all."""
-    failures = {failure.scene: failure for failure in error.failures}
-    scenes = (scene for scene in recipe.scenes if scene.id in failures)
-    if any(recipe.sources[scene.source].on_unreadable == "stop" for scene in scenes):
-        raise error
-    return tuple((failure, block) for failure in failures.values())
-
-
-def try_again(
-    recipe: Recipe, earlier: Sequence[tuple[ReadFailure, Window]], halo: int
+def skip_more(
+    setup: Setup, earlier: Manifest | None, skipped: Unreadable, error: UnreadableScenesError
 ) -> Unreadable:
+    """`skipped`, and the scenes of `error` that this run must do without."""
+    first = error.failures[0]
+    if first.scene in setup.vanished and _must_stop(setup.recipe, error):
+        raise SourceError(
+            f"This run must go back and read {first.scene} again, but the catalogue no longer "
+            f"lists it and its files are out of reach ({_cause(first)}). The maps are unchanged. "
+            'To go on without it, set on_unreadable = "skip" under [source], or run with --restart.'
+        )
+    found = _skippable(setup.recipe, error, vars(error)["block"])
+    new = {scene.id for scene in new_scenes(setup, earlier)}
+    # Without a late scene there may be no need to go back, so the maps' own scenes go last.
+    found = tuple(one for one in found if one[0].scene in new) or found
+    used = set(earlier.record["scenes"]["used"]) - new if earlier else set()
+    if len(lost := [one for one, _ in skipped + found if one.scene in used]) > _TOLERATED_COUNT:
+        raise SourceError(
+            f"This run must go back, but {len(lost)} scenes that the maps rest on can no longer be "
+            f"read. One is {_cause(lost[0])}. The maps are unchanged. Run again once the source "
+            "is back, or with --restart to do without those scenes."
+        )
+    for failure, _ in found:
+        logger.warning("Skipping %s", failure)
+    return skipped + found
+
+
+def try_again(setup: Setup, earlier: Sequence[tuple[ReadFailure, Window]]) -> Unreadable:
     """Those that still fail where they did. Finding out first spares other blocks a rewind."""
+    recipe = setup.recipe
     scenes = {scene.id: scene for scene in recipe.scenes}
     still: Unreadable = ()
     for failure, block in earlier:
         if failure.scene in scenes:
-            frame = recipe.placement.frame(block, halo)
+            frame = recipe.placement.frame(block, setup.method.halo)
             passes = group_passes([scenes[failure.scene]])
             try:
                 read_observations(recipe, frame, passes, np.ones(frame.shape, bool))
             except UnreadableScenesError as error:
-                still += skippable(recipe, error, block)
+                still += _skippable(recipe, error, block)
     return still
+
+
+def _skippable(recipe: Recipe, error: UnreadableScenesError, block: Window) -> Unreadable:
+    """One failure for each scene of `error`, which is raised if the job may not skip them all."""
+    if _must_stop(recipe, error):
+        raise error
+    failures = {failure.scene: failure for failure in error.failures}
+    return tuple((failure, block) for failure in failures.values())
+
+
+def _must_stop(recipe: Recipe, error: UnreadableScenesError) -> bool:
+    ids = {failure.scene for failure in error.failures}
+    sources = {scene.source for scene in recipe.scenes if scene.id in ids}
+    return any(recipe.sources[number].on_unreadable == "stop" for number in sources)
+
+
+def _cause(failure: ReadFailure) -> str:
+    return str(failure).rstrip(".")

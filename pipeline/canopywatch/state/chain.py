@@ -34,7 +34,7 @@ def digest(*parts: object) -> str:
 def identity(scene: Scene) -> object:
     """What makes a scene's pixels. Its address is left out, so that files may move."""
     codes = sorted((band, asset.scale, asset.offset) for band, asset in scene.assets.items())
-    return scene.id, scene.day, scene.processing, scene.orbit, codes
+    return scene.id, scene.day, scene.processing, scene.revision, scene.orbit, codes
 
 
 def build_chain(
@@ -57,10 +57,15 @@ def new_checkpoint(chain: Sequence[Link], resumed: Link | None) -> Link | None:
     return old[-1] if old and (not resumed or old[-1].day - resumed.day > CHECKPOINT_AGE) else None
 
 
-def worth_keeping(chain: Sequence[Link], stored: Collection[str]) -> set[str]:
-    """The newest state, the newest checkpoint, and the state that will replace it in time."""
+def worth_keeping(chain: Sequence[Link], stored: Collection[str], *, may_skip: bool) -> set[str]:
+    """The newest state, the newest checkpoint, and the state that will replace it in time.
+
+    With `may_skip`, also the state before the newest, since another block may yet find one of
+    the newest scenes unreadable.
+    """
     *earlier, head = (link for link in chain if link.name in stored)
     old = [link for link in earlier if link.day <= head.day - CHECKPOINT_AGE]
     checkpoint = old[-1:] or earlier[:1]
     ripening = [link for link in earlier if link.day - checkpoint[0].day >= CHECKPOINT_AGE]
-    return {link.name for link in (head, *checkpoint, *ripening[:1])}
+    fallback = earlier[-1:] if may_skip else []
+    return {link.name for link in (head, *checkpoint, *ripening[:1], *fallback)}

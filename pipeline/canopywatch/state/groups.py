@@ -8,9 +8,13 @@ from canopywatch.storage import Folder
 GROUP_FILE = "zarr.json"
 
 
-def write_group(folder: Folder, attributes: dict[str, Any] | None = None) -> None:
+def encode_group(attributes: dict[str, Any] | None = None) -> bytes:
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
-    folder.write(GROUP_FILE, json.dumps(group).encode())
+    return json.dumps(group).encode()
+
+
+def write_group(folder: Folder, attributes: dict[str, Any] | None = None) -> None:
+    folder.write(GROUP_FILE, encode_group(attributes))
 
 
 def read_group(folder: Folder) -> dict[str, Any]:

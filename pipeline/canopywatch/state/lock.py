@@ -45,11 +45,11 @@ def _leased(state: Folder) -> Iterator[Callable[[], None]]:
     Only one run can create the next number. No clocks are compared.
     """
     leases = state / LOCK
-    earlier = leases.names()
+    earlier = _numbers(leases)
     if earlier and _is_held(leases, earlier[-1]):
         raise _busy(state)
     name = f"{int(earlier[-1]) + 1 if earlier else 1:012}"
-    owner = {"host": socket.gethostname(), "process": _signature(psutil.Process())}
+    owner = {"host": _host(), "process": _signature(psutil.Process())}
     try:
         leases.fs.pipe_file(leases.path(name), json.dumps(owner).encode(), mode="create")
     except FileExistsError:
@@ -66,12 +66,13 @@ def _leased(state: Folder) -> Iterator[Callable[[], None]]:
                 leases.write(name, json.dumps(owner | {"beat": number}).encode())
 
     def check() -> None:
-        if leases.names()[-1:] != [name]:
+        if _numbers(leases)[-1:] != [name]:
             raise _busy(state)
 
     done, heart = threading.Event(), threading.Thread(target=beat, daemon=True)
     heart.start()
     try:
+        check()
         yield check
     finally:
         done.set()
@@ -80,11 +81,15 @@ def _leased(state: Folder) -> Iterator[Callable[[], None]]:
             leases.write(name, b"{}")
 
 
+def _numbers(leases: Folder) -> list[str]:
+    return [name for name in leases.names() if name.isdecimal()]
+
+
 def _is_held(leases: Folder, name: str) -> bool:
     try:
         seen = leases.read(name)
         owner = json.loads(seen)
-        if not owner or (owner["host"] == socket.gethostname() and _has_died(owner["process"])):
+        if not owner or (owner["host"] == _host() and _has_died(owner["process"])):
             return False
         deadline = time.monotonic() + LAPSE_S
         while time.monotonic() < deadline:
@@ -94,6 +99,14 @@ def _is_held(leases: Folder, name: str) -> bool:
     except FileNotFoundError:
         return True  # Another run has just taken over.
     return False
+
+
+def _host() -> str:
+    """Containers may share a host name, and yet not see each other's processes."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()} {boot} {Path('/proc/self/ns/pid').readlink()}"
+    return socket.gethostname()
 
 
 def _signature(process: psutil.Process) -> list[float]:

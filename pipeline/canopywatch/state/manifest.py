@@ -1,15 +1,17 @@
 """The record of the last finished run. Writing it is what finishes a run."""
 
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 from pydantic import TypeAdapter
 
 from canopywatch.cube.placement import Placement
-from canopywatch.errors import ReadFailure, StateError, redact
+from canopywatch.errors import ReadFailure, StateError
 from canopywatch.grid import Window
 from canopywatch.scenes import Scene
-from canopywatch.state.groups import read_group, write_group
+from canopywatch.state.groups import encode_group, read_group
+from canopywatch.state.relisting import public_address
 from canopywatch.storage import Folder
 
 FORMAT = 1
@@ -23,6 +25,8 @@ class Manifest:
     """Counts restarts; each has its own folder of snapshots."""
     settings: dict[str, Any]
     """Those that the state depends on, by their place in the job file."""
+    seed: str
+    """Goes into every snapshot's name. It is kept, so that keys added later rename none."""
     placement: Placement
     block_size: int
     signals: tuple[str, ...]
@@ -36,6 +40,10 @@ class Manifest:
     ledger: str
     record: dict[str, Any]
     """The content of run.json."""
+
+    @property
+    def last_scene(self) -> date:
+        return date.fromisoformat(self.record["last_scene"])
 
 
 _ADAPTER = TypeAdapter(Manifest)
@@ -63,15 +71,16 @@ class NewerFormatError(StateError):
     """Not even a restart may overwrite what a later release wrote."""
 
 
-def save_manifest(state: Folder, manifest: Manifest) -> None:
+def encode_manifest(manifest: Manifest) -> bytes:
+    """The content of the state's zarr.json."""
     harmless = replace(manifest, scenes=tuple(map(_without_tokens, manifest.scenes)))
     stored = _ADAPTER.dump_python(harmless, mode="json", exclude_defaults=True)
-    write_group(state, {"format": FORMAT, "manifest": stored})
+    return encode_group({"format": FORMAT, "manifest": stored})
 
 
 def _without_tokens(scene: Scene) -> Scene:
     assets = {
-        band: replace(asset, href=redact(asset.href)) if "://" in asset.href else asset
+        band: replace(asset, href=public_address(asset.href))
         for band, asset in scene.assets.items()
     }
     return replace(scene, assets=assets)

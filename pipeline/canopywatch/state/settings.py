@@ -10,7 +10,8 @@ from canopywatch.job import Job
 # A catalogue may move or be mirrored: its scenes are compared one by one instead.
 _FREE_SOURCE_KEYS = {"catalog", "on_unreadable", "retries", "timeout_s", "connections"}
 _OUTLINE, _FOREST = "bbox, file, tile, wkt or crs", "forest_mask, forest_classes or forest_min"
-_BY_CONTENT = (f"[area] {_OUTLINE}", f"[area] {_FOREST}")
+_BY_CONTENT = (_OUTLINE, _FOREST, " dem", " screen", " densities")
+"""How the keys end whose stored values are digests, which would tell a reader nothing."""
 
 
 def binding_settings(job: Job, site: Site) -> dict[str, Any]:
@@ -23,8 +24,7 @@ def binding_settings(job: Job, site: Site) -> dict[str, Any]:
         },
         "[period]": job.period.model_dump(mode="json", exclude={"end"}),
         "[[source]]": {"count": len(job.sources)},
-        "[detector]": job.detector.model_dump(mode="json", exclude={"preset"})
-        | getattr(job.detector, "fingerprints", dict)(),  # TEMPORARY
+        "[detector]": job.detector.model_dump(mode="json") | job.detector.fingerprints(),
     }
     for number, (source, terrain) in enumerate(zip(job.sources, site.terrains, strict=True), 1):
         values = source.model_dump(mode="json", exclude=_FREE_SOURCE_KEYS)
@@ -39,7 +39,7 @@ def refuse_changes(stored: dict[str, Any], current: dict[str, Any], output: str)
     """Only stored keys are compared, so that a later release may add others."""
     changes = [
         f"{key} has changed"
-        if key in _BY_CONTENT
+        if key.endswith(_BY_CONTENT)
         else f"{key} was {json.dumps(before)} and is now {json.dumps(current[key])}"
         for key, before in stored.items()
         if current.get(key, before) != before

@@ -30,6 +30,9 @@ class Snapshots:
     def write(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         import zarr  # slow to import, and a run with nothing new never needs it
 
+        # A killed run's task may have lived on to write it, and the name fixes the content.
+        if (self.folder / name).exists(GROUP_FILE):
+            return
         if not self.folder.exists(GROUP_FILE):
             write_group(self.folder)
         checksums = {}
