@@ -1,9 +1,12 @@
 """`canopywatch compare`: a change map from two dates."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from canopywatch.cli.options import Scheduler, Workers
 
 _INPUT = "A raster, a folder with one for each band, or with --job a window: FIRST/LAST."
 
@@ -53,18 +56,18 @@ def compare(
     labels: Annotated[
         Path | None, _option("Class maps", "Make the maps from imagery and these labels of BEFORE.")
     ] = None,
+    column: Annotated[
+        str | None, _option("Class maps", "The labels' column.", show_default="class")
+    ] = None,
     loss_only: Annotated[bool, _option("Class maps", "Leave gain out.", "--loss-only")] = False,
     min_width: Annotated[
         int | None, _option("Class maps", "The fewest pixels across a change.", show_default="3")
     ] = None,
-    scheduler: Annotated[
-        str | None, _option("Compute", "A Dask scheduler to use.", metavar="ADDRESS")
-    ] = None,
-    workers: Annotated[int | None, _option("Compute", "Local worker processes.")] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
 ) -> None:
     """Map the change between two dates, from two rasters or two date windows of a job."""
     from canopywatch.cluster import connect
-
     from canopywatch.job import Compute, Job
     from canopywatch.twodate.publishing import Publication
 
@@ -89,6 +92,7 @@ def compare(
             "classes": classes,
             "ndvi": ndvi,
             "labels": labels,
+            "column": column,
             "loss_only": loss_only,
             "min_width": min_width,
         },
@@ -96,5 +100,6 @@ def compare(
     compute = loaded.compute if loaded else Compute()
     if scheduler or workers is not None:
         compute = compute.replace(scheduler=scheduler, workers=workers)
-    with connect(compute):
+    in_this_process = publication.is_small and not (compute.scheduler or compute.workers)
+    with nullcontext() if in_this_process else connect(compute):
         typer.echo(publication.write())

@@ -12,6 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from pyproj import CRS, Transformer
 
 from canopywatch.errors import InputError
+from canopywatch.geo.area import Region
 from canopywatch.grid import Bounds, Window
 from canopywatch.twodate.images import BLOCK, Image
 
@@ -42,6 +43,21 @@ def align(images: Sequence[Image]) -> list[Image]:
         )
     frame = _crop(frame, window)
     return [resample(image, frame) for image in images]
+
+
+def cut_to(images: Sequence[Image], region: Region) -> list[Image]:
+    """Aligned images within the bounds of `region`, so that the sample is not spent elsewhere."""
+    grid = images[0].grid("A job")
+    west, south, east, north = region.in_crs(grid.epsg).bounds
+    left, top = (int(np.floor(edge + 1e-6)) for edge in ~grid.transform * (west, north))
+    right, bottom = (int(np.ceil(edge - 1e-6)) for edge in ~grid.transform * (east, south))
+    window = Window(top, left, bottom - top, right - left).overlap(Window(0, 0, *grid.shape))
+    if window is None:
+        raise InputError(
+            f"The job's area, at {region.place}, does not overlap {images[0].name}. Check [area], "
+            "or leave the job out."
+        )
+    return [_crop(image, window) for image in images]
 
 
 def resample(image: Image, frame: Image) -> Image:

@@ -79,6 +79,11 @@ class ClassChange:
                 f"Neither {before.name} nor {after.name} holds the class. Give its values with "
                 "classes; without that, it is 1."
             )
+        if (was & now).all():
+            raise InputError(
+                f"Wherever {before.name} and {after.name} both have data, both hold the class. If "
+                "their nodata stands for the other classes, unset it: rio edit-info --unset-nodata."
+            )
         if not self.has_ndvi:
             return _Model(self.loss_only, None)
         change = (after.pixels[1] - before.pixels[1]).astype(float)

@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from canopywatch.job import Job
 from canopywatch.layers import STATUS, Layer, Status
+from canopywatch.twodate.align import cut_to
 from canopywatch.twodate.images import Image, to_dataset
 from canopywatch.twodate.inputs import Input
 from canopywatch.twodate.masks import Mask, open_mask
@@ -20,6 +21,7 @@ from canopywatch.twodate.method import Method, Model
 from canopywatch.twodate.passes import apply_model, fit_model
 from canopywatch.twodate.sample import Sample, draw_sample
 from canopywatch.twodate.setups import Options, set_up
+from canopywatch.twodate.windows import open_job
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,12 @@ def build(
     seed: int,
     options: Options,
 ) -> Comparison:
-    job = Job.from_file(job) if isinstance(job, str | Path) else job
-    setup = set_up(method, (before, after), job, seed, options)
-    earlier, later = setup.images
+    opened = open_job(job) if job else None
+    site = opened.site if opened else None
+    setup = set_up(method, (before, after), opened, seed, options)
+    earlier, later = images = cut_to(setup.images, site.region) if site else setup.images
     arrays = [earlier.data, later.data]
-    if (forest := open_mask(mask, job, before, earlier)) is not None:
+    if (forest := open_mask(mask, site, before, earlier)) is not None:
         arrays.append(forest)
         hidden = da.map_blocks(_hide, earlier.data, forest, meta=earlier.data._meta)
         earlier = replace(earlier, data=hidden)
@@ -80,7 +83,7 @@ def build(
     result = to_dataset(variables | _figures(setup.method, model), earlier)
     labels = {f"{layer.name}_band": list(layer.bands) for layer in layers if layer.bands}
     result = result.assign_coords(labels).assign_attrs(method=method)
-    return Comparison(result, layers, tuple(setup.images))
+    return Comparison(result, layers, tuple(images))
 
 
 def _fit(method: Method, samples: list[Sample]) -> Model:

@@ -34,6 +34,10 @@ def _ireci(red: np.ndarray, edge1: np.ndarray, edge2: np.ndarray, edge3: np.ndar
     return (edge3 - red) * edge2 / np.where(edge1 > 0, edge1, np.nan)
 
 
+def _msavi(near_infrared: np.ndarray, red: np.ndarray) -> np.ndarray:
+    return near_infrared + 0.5 - np.sqrt(np.maximum((near_infrared - 0.5) ** 2 + 2 * red, 0))
+
+
 def _power_contrast(co: np.ndarray, cross: np.ndarray) -> np.ndarray:
     """The normalised difference of two powers that are given in dB."""
     return normalised_difference(10 ** (co / 10), 10 ** (cross / 10))
@@ -48,6 +52,7 @@ _INDICES = {
         if len(signal.bands) == 2
     },
     "brightness": _Index(_brightness, tuple(("B03", "B04", nir, "B11") for nir in _NIR)),
+    "MSAVI": _Index(_msavi, tuple((nir, "B04") for nir in _NIR)),
     "IRECI": _Index(_ireci, (("B04", "B05", "B06", "B07"),)),
     "ratio": _Index(np.subtract, _POLARISATIONS),
     "contrast": _Index(_power_contrast, _POLARISATIONS),

@@ -20,6 +20,7 @@ BLOCK = 1024
 RED, GREEN, NEAR_INFRARED = ("B04",), ("B03",), ("B08", "B8A")
 BACKSCATTER = ("VH", "HV", "VV", "HH")
 """Cross-polarised first, as it follows biomass best."""
+_MAX_SERIES_VALUES = 2**25
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,8 @@ def _as_floats(band: xr.DataArray) -> xr.DataArray:
     if (scale, offset) != (1, 0):
         values = values * np.float32(scale) + np.float32(offset)
     if "time" in band.dims:
-        values = values.rechunk({0: -1})
+        too_large = len(values) * values.chunksize[1] * values.chunksize[2] > _MAX_SERIES_VALUES
+        values = values.rechunk((-1, "auto", "auto") if too_large else {0: -1})
     return xr.DataArray(values, band.coords, band.dims)
 
 

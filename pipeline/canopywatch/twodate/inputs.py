@@ -10,7 +10,6 @@ from pathlib import Path
 import xarray as xr
 
 from canopywatch.errors import InputError
-from canopywatch.job import Job
 from canopywatch.twodate.features import (
     as_names,
     composite,
@@ -30,7 +29,7 @@ from canopywatch.twodate.images import (
     from_bands,
 )
 from canopywatch.twodate.rasters import open_raster
-from canopywatch.twodate.windows import date_window, window_cube
+from canopywatch.twodate.windows import OpenJob, date_window
 
 Input = str | Path | xr.Dataset | xr.DataArray | tuple[str | date, str | date]
 
@@ -108,7 +107,7 @@ class Side:
 def open_sides(
     inputs: Sequence[Input],
     *,
-    job: Job | None,
+    job: OpenJob | None,
     bands: Sequence[str] | None = None,
     names: Sequence[Sequence[str] | None] = (None, None),
     zero_is_fill: bool = True,
@@ -124,7 +123,9 @@ def open_sides(
     sides = []
     for one, window, own, which in zip(inputs, windows, names, ("earlier", "later"), strict=True):
         name = f"the window {window[0]}/{window[1]}" if window else f"the {which} image"
-        given = window_cube(job, window, wanted, name) if window else one
+        if window and job is None:
+            raise InputError(f"Give a job, for its area and catalogue, along with {name}.")
+        given = job.cube(window, wanted, name) if job and window else one
         side = open_side(given, name, names=own, zero_is_fill=zero_is_fill)
         sides.append(side if side.raster else replace(side, bands=with_indices(side.cube, wanted)))
     for band in wanted:

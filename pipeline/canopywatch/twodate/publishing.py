@@ -16,7 +16,15 @@ import numpy as np
 from canopywatch import __version__
 from canopywatch.errors import InputError, OutputError, redact
 from canopywatch.job import Job, Products
+from canopywatch.layers import Layer
 from canopywatch.products import RunFacts, Summary, write_item, write_products, write_report
+from canopywatch.products.summary import (
+    ALERTS_FILE,
+    CHANGES_FILE,
+    ITEM_FILE,
+    OVERVIEW_FILE,
+    REPORT_FILE,
+)
 from canopywatch.storage import Folder
 from canopywatch.twodate.comparison import build
 from canopywatch.twodate.pictures import small_pictures
@@ -27,6 +35,7 @@ from canopywatch.twodate.windows import Dates, date_window
 RECORD_FILE = "compare.json"
 PLOT_FILE = "threshold.png"
 
+_OTHER_FILES = (CHANGES_FILE, ALERTS_FILE, OVERVIEW_FILE, ITEM_FILE, REPORT_FILE, PLOT_FILE)
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d)")
 _UNDATED = "The images' dates are unknown, so there is no item.json. Give them with --dates."
 
@@ -77,6 +86,7 @@ class Publication:
         self.comparison = build(
             before, after, method, job=job, mask=mask, seed=seed, options=options or {}
         )
+        _require_room(self.folder, self.comparison.layers)
         self.grid = self.comparison.images[0].grid("Writing the maps")
         given = {"method": method, "before": before, "after": after, "mask": mask, "seed": seed}
         given |= {**(options or {}), "min_patch_ha": products.min_patch_ha}
@@ -87,6 +97,11 @@ class Publication:
         }
         if job:
             self.settings |= {key: job.settings()[key] for key in ("area", "source")}
+
+    @property
+    def is_small(self) -> bool:
+        """Whether starting worker processes would take longer than the work."""
+        return self.comparison.images[0].data.npartitions <= 4
 
     def write(self) -> Outcome:
         """Compute and write everything. A failure leaves what the folder held as it was."""
@@ -145,23 +160,29 @@ def _output_folder(output: str) -> Folder:
     folder = Folder(output if "://" in output else str(Path(output).expanduser().absolute()))
     if folder.is_local and Path(folder.url).is_file():
         raise InputError(f"{folder} is a file. Give a folder as the output.")
-    if {"status.tif", "run.json", "state"} & set(
-        names := folder.names()
-    ) and RECORD_FILE not in names:
+    return folder
+
+
+def _earlier_files(folder: Folder) -> set[str]:
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        return set(json.loads(folder.read(RECORD_FILE))["files"])
+    return set()
+
+
+def _require_room(folder: Folder, layers: Sequence[Layer]) -> None:
+    """Refuse to replace a monitoring run's products, or the user's own files."""
+    written = {*_OTHER_FILES, *(f"{layer.name}.tif" for layer in layers)}
+    if taken := sorted(written.intersection(folder.names()) - _earlier_files(folder)):
         raise InputError(
-            f"{folder} holds maps that are not a comparison's, and they would be replaced. Give "
+            f"{folder} holds {taken[0]}, which no comparison wrote, and it would be replaced. Give "
             "another folder with --output."
         )
-    return folder
 
 
 def _replace_products(folder: Folder, new: Folder) -> None:
     """Move the new files in, and remove those that only the earlier comparison had."""
-    earlier: Sequence[str] = ()
-    with suppress(FileNotFoundError, ValueError, KeyError):
-        earlier = json.loads(folder.read(RECORD_FILE))["files"]
     names = new.names()
-    for name in set(earlier) & set(folder.names()) - set(names):
+    for name in _earlier_files(folder).intersection(folder.names()).difference(names):
         folder.remove(name)
     # The record goes first, since it is what marks the folder as a comparison's.
     for name in sorted(names, key=lambda name: name != RECORD_FILE):

@@ -2,33 +2,30 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import dask.array as da
 import numpy as np
-import rasterio
 from dask.base import tokenize
 from pyproj import CRS
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.io import DatasetReader
 
-from canopywatch import remote
 from canopywatch.errors import InputError, redact
+from canopywatch.geo.rasters import Raster
+from canopywatch.job import Source
 from canopywatch.signals import known_name
 from canopywatch.twodate.align import align
 from canopywatch.twodate.images import BLOCK, Image, band_name, checked_names
 
 _SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt", ".img")
 _SCENE_CLASSES = "SCL"
-_CLEAR_CLASSES = (4, 5, 6, 7)
+_CLEAR_CLASSES = Source.model_fields["clear_classes"].default
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-
-T = TypeVar("T")
 
 
 def open_raster(
@@ -51,7 +48,7 @@ def open_raster(
 class _Reader:
     """A file's bands as something that Dask can slice."""
 
-    location: str
+    raster: Raster
     indexes: tuple[int, ...]
     shape: tuple[int, int, int]
     zero_is_fill: bool
@@ -61,7 +58,7 @@ class _Reader:
     def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
         bands, rows, cols = key
         window = rows.indices(self.shape[1])[:2], cols.indices(self.shape[2])[:2]
-        values = _with_file(self.location, partial(self._read, window=window))
+        values = self.raster.read(partial(self._read, window=window))
         return values[bands, :: rows.step, :: cols.step]
 
     def _read(self, file: DatasetReader, window: tuple[tuple[int, int], ...]) -> np.ndarray:
@@ -73,7 +70,7 @@ class _Reader:
             values[:, ~stored.any(axis=0)] = np.nan
         for index, raw, band in zip(self.indexes, stored, values, strict=True):
             nodata = file.nodatavals[index - 1]
-            if nodata is not None and (missing := raw == raw.dtype.type(nodata)).any():
+            if nodata is not None and (missing := _is_nodata(raw, nodata)).any():
                 band[missing] = np.nan
             if (scale := file.scales[index - 1]) != 1:
                 band *= scale
@@ -82,36 +79,29 @@ class _Reader:
         return values
 
 
-def _with_file(location: str, read: Callable[[DatasetReader], T]) -> T:
-    """Local files are opened with their sidecars, where band names and nodata may be."""
-    if "://" in location:
-        return remote.read_raster(location, read)
-    try:
-        with rasterio.open(location) as file:
-            return read(file)
-    except RasterioError as error:
-        cause = str(error.__cause__ or error).removeprefix(f"{location}: ").rstrip(".")
-        raise InputError(
-            f"Cannot read {location} as a raster: {cause}. Check the path and the file."
-        ) from None
+def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
+    """Compared in the file's own type, which may have been given a nodata that it cannot hold."""
+    with np.errstate(over="ignore"):
+        return stored == (int(nodata) if stored.dtype.kind in "iu" and nodata % 1 == 0 else nodata)
 
 
 def _open_file(location: str, zero_is_fill: bool) -> Image:
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        return _with_file(location, partial(_lazy_image, location, zero_is_fill))
+        raster = Raster(location, "image")
+        return raster.read(partial(_lazy_image, raster, zero_is_fill))
 
 
-def _lazy_image(location: str, zero_is_fill: bool, file: DatasetReader) -> Image:
-    name = redact(location)
+def _lazy_image(raster: Raster, zero_is_fill: bool, file: DatasetReader) -> Image:
+    name = redact(raster.href)
     indexes = tuple(n for n in file.indexes if file.colorinterp[n - 1] != ColorInterp.alpha)
     if not indexes or "complex" in file.dtypes[0]:
         raise InputError(f"{name} has no bands of real numbers. Save them as a GeoTIFF.")
-    reader = _Reader(location, indexes, (len(indexes), *file.shape), zero_is_fill)
+    reader = _Reader(raster, indexes, (len(indexes), *file.shape), zero_is_fill)
     # Whole tiles or strips, so that none is decoded twice.
     tile_height, tile_width = file.block_shapes[0]
     width = tile_width * max(1, BLOCK // tile_width)
     height = tile_height * max(1, BLOCK**2 // width // tile_height)
-    written = Path(location).stat().st_mtime_ns if Path(location).exists() else None
+    written = Path(raster.href).stat().st_mtime_ns if raster.is_local else None
     data = da.from_array(
         reader,
         chunks=(-1, height, width),

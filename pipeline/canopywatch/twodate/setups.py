@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from canopywatch.errors import InputError
-from canopywatch.job import Job
 from canopywatch.twodate.align import align, pixel_size
 from canopywatch.twodate.autochange import MAX_RED, Autochange, Sensor
 from canopywatch.twodate.classification import class_maps
@@ -19,6 +18,7 @@ from canopywatch.twodate.images import GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.twodate.inputs import Input, Side, open_sides
 from canopywatch.twodate.mad import Alteration
 from canopywatch.twodate.method import Method
+from canopywatch.twodate.windows import OpenJob
 
 SIGMAS = 2.0
 _LARGEST_GROUP = 24
@@ -44,6 +44,8 @@ class Options(TypedDict, total=False):
     """classes: NDVI or imagery of the two dates, for the plausibility test."""
     labels: str | Path | None
     """classes: points or polygons that describe `before`. The inputs are then imagery."""
+    column: str | None
+    """classes: the column of `labels` that holds them."""
     loss_only: bool | None
     """classes: leave gain out of `status`, and accept only a loss with falling NDVI."""
     min_width: int | None
@@ -62,7 +64,7 @@ class Setup:
 @dataclass(frozen=True)
 class _Request:
     inputs: Sequence[Input]
-    job: Job | None
+    job: OpenJob | None
     seed: int
     options: dict[str, Any]
 
@@ -80,7 +82,7 @@ class _Request:
 
 
 def set_up(
-    method: str, inputs: Sequence[Input], job: Job | None, seed: int, options: Options
+    method: str, inputs: Sequence[Input], job: OpenJob | None, seed: int, options: Options
 ) -> Setup:
     if method not in _METHODS:
         raise InputError(f"Unknown method {method!r}. Known: {', '.join(_METHODS)}.")
@@ -140,7 +142,7 @@ def _class_change(request: _Request) -> Setup:
     wanted = options.get("classes", ())
     wanted = as_names(wanted if isinstance(wanted, Sequence | set) else [wanted])
     if "labels" in options:
-        maps, classes = _learn_maps(sides, options["labels"], wanted, request.seed)
+        maps, classes = _learn_maps(request, sides, wanted)
     else:
         maps, classes = [side.class_map() for side in sides], _class_values(wanted)
     ndvi = [side.least_ndvi() for side in _ndvi_sides(request, sides)]
@@ -170,10 +172,11 @@ def _class_values(wanted: Sequence[str]) -> list[float]:
 
 
 def _learn_maps(
-    sides: list[Side], labels: str | Path, wanted: Sequence[str], seed: int
+    request: _Request, sides: list[Side], wanted: Sequence[str]
 ) -> tuple[list[Image], list[float]]:
     images = [side.image(features=side.is_series) for side in sides]
-    names, maps = class_maps(images, images[0], labels, column=None, seed=seed)
+    labels, column = request.options["labels"], request.options.get("column")
+    names, maps = class_maps(images, images[0], labels, column=column, seed=request.seed)
     codes = {name.casefold(): code for code, name in enumerate(names, 1)}
     keys = [name.casefold() for name in wanted] or ["forest" if "forest" in codes else "1"]
     if not set(keys) <= set(codes):
@@ -185,5 +188,5 @@ _METHODS: dict[str, tuple[Callable[[_Request], Setup], tuple[str, ...]]] = {
     "autochange": (_autochange, ("features", "max_red")),
     "cva": (_change_vectors, ("features",)),
     "mad": (_alteration, ("features",)),
-    "classes": (_class_change, ("classes", "ndvi", "labels", "loss_only", "min_width")),
+    "classes": (_class_change, ("classes", "ndvi", "labels", "column", "loss_only", "min_width")),
 }

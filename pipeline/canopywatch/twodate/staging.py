@@ -6,19 +6,16 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
-from numcodecs import Zstd
 
 from canopywatch.grid import Grid, Layout, Window
 from canopywatch.layers import STATUS, Layer
 from canopywatch.storage import Folder
 from canopywatch.twodate.align import blocks_of
 
-_CODEC = Zstd(level=-1)
-
 
 @dataclass(frozen=True)
 class StagedLayers:
-    """A `LayerSource` with a file for each block of each layer."""
+    """A `LayerSource` with a file for each block of each layer, too noisy to compress."""
 
     folder: Folder
     layout: Layout
@@ -26,7 +23,7 @@ class StagedLayers:
 
     def read(self, block: Window, name: str) -> np.ndarray:
         layer = next(layer for layer in self.layers if layer.name == name)
-        content = _CODEC.decode(self.folder.read(f"{name}/{block.name}"))
+        content = self.folder.read(f"{name}/{block.name}")
         return np.frombuffer(content, layer.dtype).reshape((-1,) * bool(layer.bands) + block.shape)
 
 
@@ -50,5 +47,4 @@ def stage(
 def _save(folder: Folder, block: Window, layers: dict[str, np.ndarray]) -> None:
     for name, values in layers.items():
         # Nothing reads these files after a crash, so they need not reach the disk first.
-        content = _CODEC.encode(np.ascontiguousarray(values))
-        folder.fs.pipe_file(folder.path(f"{name}/{block.name}"), content)
+        folder.fs.pipe_file(folder.path(f"{name}/{block.name}"), values.tobytes())

@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
+from canopywatch.cube.inventory import Site, open_site, search, usual_bands
+from canopywatch.cube.lazy import lazy_cube
 from canopywatch.errors import InputError
 from canopywatch.job import Job
+from canopywatch.runner.setup import set_up
 from canopywatch.signals import RADAR_BANDS
 
 Dates = tuple[date, date]
@@ -36,26 +40,39 @@ def date_window(given: object) -> Dates | None:
     return first, last
 
 
-def window_cube(job: Job | None, window: Dates, wanted: Sequence[str], name: str) -> xr.Dataset:
-    """The usual bands and the `wanted` ones, as far as the scenes have them."""
-    # These are slow to import, and rasters need none of them.
-    from canopywatch.cube import inventory
-    from canopywatch.geo.area import load_region
-    from canopywatch.runner.opening import open_cube
+@dataclass(frozen=True)
+class OpenJob:
+    """A job whose area and mask have been checked, once for all its windows."""
 
-    if job is None:
-        raise InputError(f"Give a job, for its area and catalogue, along with {name}.")
-    # Not validated, since only monitoring needs a year of history.
-    period = job.period.model_copy(update={"history_start": window[0], "end": window[1]})
-    job = job.model_copy(update={"period": period})
-    found = inventory.usual_bands(inventory.search(job, load_region(job.area))[0])
-    if not found:
-        raise InputError(
-            f"The catalogue has no scene of the area in {name}. Widen it, or raise max_cloud."
+    job: Job
+    site: Site
+
+    def cube(self, window: Dates, wanted: Sequence[str], name: str) -> xr.Dataset:
+        """The usual bands and the `wanted` ones, as far as the scenes have them."""
+        # Not validated, since only monitoring needs a year of history.
+        period = self.job.period.model_copy(update={"history_start": window[0], "end": window[1]})
+        job = self.job.model_copy(update={"period": period})
+        found = usual_bands(search(job, self.site.region)[0])
+        if not found:
+            raise InputError(
+                f"The catalogue has no scene of the area in {name}. Widen it, or raise max_cloud."
+            )
+        available = set().union(*found.values())
+        if "B08" in available and "B8A" not in wanted:
+            available.discard("B8A")
+        bands = [band for band in dict.fromkeys([*_USUAL_BANDS, *wanted]) if band in available]
+        # A source without scenes in this window, such as one that began later, is left out.
+        sources, terrains = (
+            tuple(each[number] for number in sorted(found))
+            for each in (job.sources, self.site.terrains)
         )
-    available = set().union(*found.values())
-    if "B08" in available and "B8A" not in wanted:
-        available.discard("B8A")
-    bands = [band for band in dict.fromkeys([*_USUAL_BANDS, *wanted]) if band in available]
-    sources = tuple(job.sources[number] for number in sorted(found))
-    return open_cube(job.model_copy(update={"sources": sources}), bands=bands)
+        job, site = (
+            job.model_copy(update={"sources": sources}),
+            replace(self.site, terrains=terrains),
+        )
+        return lazy_cube(set_up(job, site, bands=bands).recipe, chunk_size=job.compute.block_size)
+
+
+def open_job(job: Job | str | Path) -> OpenJob:
+    job = job if isinstance(job, Job) else Job.from_file(job)
+    return OpenJob(job, open_site(job))
