@@ -34,6 +34,7 @@ _HOMES = {
     "draw_sample": "assess",
     "assess_accuracy": "assess",
     "calibrate": "assess",
+    "train": "training",
     "compare": "twodate",
     "time_features": "twodate",
     "classify": "twodate",
