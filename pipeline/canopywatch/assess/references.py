@@ -6,7 +6,8 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,10 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.vrt import WarpedVRT
 from rasterio.warp import transform_bounds
 
-from canopywatch.assess.cells import parse_dates, parse_numbers
+from canopywatch.assess.cells import parse_dates
+from canopywatch.assess.labels import UNSCORED, find_labels, interpret, read_strata, unify
 from canopywatch.assess.places import Places, read_places
-from canopywatch.assess.sheets import Column, Sheet, plain
+from canopywatch.assess.sheets import Sheet
 from canopywatch.errors import InputError, redact
 from canopywatch.geo.vectors import suffix_of
 from canopywatch.grid import Grid
@@ -26,24 +28,10 @@ from canopywatch.products.dates import decode_dates
 logger = logging.getLogger(__name__)
 
 _RASTER_SUFFIXES = (".tif", ".tiff", ".img", ".jp2")
-_UNSCORED = 255
 
 _LABELS = ("reference", "ref", "truth", "changed", "change", "label", "class", "disturbed")
 _CLASSES = ("class", "label", "landcover", "type", "category", "reference", "name")
 _DATES = ("reference_date", "ref_date", "date", "change_date", "disturbance_date", "datum", "fecha")
-_STRATA = ("stratum", "strata")
-_AREAS_IN_HA = {"stratum_m2": 1e-4, "stratum_ha": 1.0}
-
-_CHANGED = (
-    *("1", "yes", "y", "true", "ja", "wahr", "oui", "vrai", "si", "sim", "verdadero"),
-    *("change", "changed", "disturbed", "disturbance", "loss", "deforestation", "clearcut"),
-)
-_STABLE = (
-    *("0", "no", "n", "false", "nein", "falsch", "non", "faux", "nao", "falso"),
-    *("stable", "unchanged", "nochange", "undisturbed", "forest", "stableforest", "intact"),
-)
-_UNSURE = ("", "unsure", "unknown", "unclear", "skip", str(_UNSCORED))
-_MEANINGS = dict.fromkeys(_CHANGED, 1) | dict.fromkeys(_STABLE, 0) | dict.fromkeys(_UNSURE, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +45,15 @@ class ReferencePixels:
     """When the change first showed, as datetime64 days; NaT if unknown or stable."""
     strata: np.ndarray
     """Positions in the references' `stratum_ha`; 0 if they have no strata."""
+
+    def during(self, period: tuple[date, date] | None) -> ReferencePixels:
+        """With the changes that are dated outside `period` as stable."""
+        if period is None:
+            return self
+        first, last = np.array(period, "datetime64[D]")
+        outside = (self.dates < first) | (self.dates > last)
+        dates = np.where(outside, np.datetime64("NaT", "D"), self.dates)
+        return replace(self, changed=self.changed & ~outside, dates=dates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +92,7 @@ class ReferenceRaster:
 
     def pixels(self, grid: Grid) -> ReferencePixels:
         layer = self._read(grid)
-        rows, cols = np.nonzero(~np.isnan(layer) & (layer != _UNSCORED))
+        rows, cols = np.nonzero(~np.isnan(layer) & (layer != UNSCORED))
         values = layer[rows, cols]
         is_date = (values >= 1970_00_00) & (values < 2100_00_00)
         is_date[is_date] = _are_days(values[is_date].astype(np.int64))
@@ -130,7 +127,25 @@ class ReferenceRaster:
                 return warped.read(1)
 
 
-References = ReferenceFeatures | ReferenceRaster
+@dataclass(frozen=True)
+class CompleteReferences:
+    """References that hold all change, so that every pixel without one is stable."""
+
+    given: ReferenceFeatures | ReferenceRaster
+
+    @property
+    def name(self) -> str:
+        return self.given.name
+
+    def pixels(self, grid: Grid) -> ReferencePixels:
+        known = self.given.pixels(grid)
+        changed, dates = np.zeros(grid.shape, bool), np.full(grid.shape, "NaT", "datetime64[D]")
+        changed[known.rows, known.cols], dates[known.rows, known.cols] = known.changed, known.dates
+        rows, cols = np.indices(grid.shape).reshape(2, -1)
+        return ReferencePixels(rows, cols, changed.ravel(), dates.ravel(), np.zeros_like(rows))
+
+
+References = ReferenceFeatures | ReferenceRaster | CompleteReferences
 
 
 def read_references(
@@ -141,24 +156,44 @@ def read_references(
     crs: str | None = None,
     layer: str | None = None,
     day_first: bool | None = None,
+    complete: bool = False,
 ) -> References:
     """Read a table, a vector file or a raster that says where the forest changed.
 
     `column` holds the labels, and `changed` lists those that mean change; usual ones need
     neither. Without labels, rows with a date are changed and the others stable. `crs` is for
     coordinates that name none and are not the map's, `layer` picks a layer or sheet, and
-    `day_first` settles dates like 01/02/2024.
+    `day_first` settles dates like 01/02/2024. `complete` says that they outline all change:
+    the rest is stable, and outlines need no label.
     """
-    wanted = [str(value) for value in ([changed] if isinstance(changed, str) else changed)]
+    wanted = [str(value) for value in np.atleast_1d(np.array(changed, object))]
+    given: ReferenceFeatures | ReferenceRaster
     if suffix_of(path) in _RASTER_SUFFIXES:
-        return _read_raster(str(path), wanted)
-    places, sheet = read_places(path, crs=crs, layer=layer)
-    labels = _find_labels(sheet, column, _LABELS)
+        given = _read_raster(str(path), wanted)
+    else:
+        places, sheet = read_places(path, crs=crs, layer=layer)
+        if complete and places.are_points:
+            raise InputError(f"{places.name} holds points, which outline nothing. Drop --complete.")
+        given = _label(places, sheet, column, wanted, day_first, complete)
+    return CompleteReferences(given) if complete else given
+
+
+def _label(
+    places: Places,
+    sheet: Sheet,
+    column: str | None,
+    wanted: list[str],
+    day_first: bool | None,
+    complete: bool,
+) -> ReferenceFeatures:
+    labels = find_labels(sheet, column, _LABELS)
     dates = np.full(len(places.geometries), "NaT", "datetime64[D]")
     if dated := sheet.find(*_DATES):
         dates = parse_dates(dated, day_first=day_first)
     if labels:
-        meanings = _interpret(labels, wanted, dates)
+        meanings = interpret(labels, wanted, dates)
+    elif complete and not wanted:
+        meanings = np.ones(len(dates), int)
     elif dated and not wanted:
         meanings = (~np.isnat(dates)).astype(int)
         if meanings.all():
@@ -166,12 +201,13 @@ def read_references(
     else:
         raise InputError(
             f"{sheet.name} does not say what changed: its columns are {sheet.headings}. Add one "
-            "called reference that holds change or stable, or name yours with --column."
+            "called reference that holds change or stable, or name yours with --column. If it "
+            "outlines all change and nothing else, give --complete."
         )
     kept = meanings >= 0
     if not kept.any():
         raise InputError(f"{sheet.name} has no label yet. Write change or stable in each row.")
-    strata, stratum_ha = _read_strata(sheet, len(kept))
+    strata, stratum_ha = read_strata(sheet, len(kept))
     dates[meanings != 1] = "NaT"
     return ReferenceFeatures(
         Places(places.name, places.geometries[kept], places.crs),
@@ -191,82 +227,16 @@ def read_classes(
     Labels that differ only in letter case or spacing take their first spelling.
     """
     places, sheet = read_places(path, crs=crs, layer=layer)
-    labels = _find_labels(sheet, column, _CLASSES)
+    labels = find_labels(sheet, column, _CLASSES)
     if labels is None or not any(labels.cells):
         raise InputError(
             f"{sheet.name} has no class labels: its columns are {sheet.headings}. Put them in a "
             "column called class, or name yours."
         )
-    classes = np.array(_unify(labels.cells))
+    classes = np.array(unify(labels.cells))
     if blank := int((classes == "").sum()):
         logger.warning("%s: %d rows without a class are left out.", sheet.name, blank)
     return Places(places.name, places.geometries[classes != ""], places.crs), classes[classes != ""]
-
-
-def _find_labels(sheet: Sheet, column: str | None, usual: Sequence[str]) -> Column | None:
-    found = sheet.find(*([column] if column else usual))
-    if column and found is None:
-        raise InputError(f"{sheet.name} has no column {column!r}. It has: {sheet.headings}.")
-    return found
-
-
-def _key(label: str) -> str:
-    """A label without what people vary: case, spacing, and a whole number's decimals."""
-    key = " ".join(label.casefold().split())
-    whole, _, decimals = key.replace(",", ".").partition(".")
-    return str(int(whole)) if whole.isdecimal() and not decimals.strip("0") else key
-
-
-def _unify(cells: list[str]) -> list[str]:
-    spellings: dict[str, str] = {}
-    return [spellings.setdefault(_key(cell), cell) for cell in cells]
-
-
-def _interpret(labels: Column, changed: list[str], dates: np.ndarray) -> np.ndarray:
-    """1 for change, 0 for stable and -1 for neither."""
-    keys, wanted = [_key(cell) for cell in labels.cells], {_key(value) for value in changed}
-    if wanted and wanted.isdisjoint(keys):
-        raise InputError(
-            f"No {labels.heading} in {labels.file} is {' or '.join(changed)}. Choose from: "
-            f"{', '.join(sorted(set(keys) - {''})[:20])}."
-        )
-    meanings = np.empty(len(keys), int)
-    for row, key in enumerate(keys):
-        # A number keeps its sign and point, or -1 would be 1.
-        usual = _MEANINGS.get(key if any(map(str.isdigit, key)) else plain(key))
-        if wanted:
-            meanings[row] = 1 if key in wanted else -1 if usual == -1 else 0
-        elif usual is None:
-            raise labels.fault(
-                row,
-                "which is not change, stable or unsure. Correct it, or list the labels that mean "
-                "change with --changed.",
-            )
-        else:
-            meanings[row] = 1 if not key and not np.isnat(dates[row]) else usual
-    return meanings
-
-
-def _read_strata(sheet: Sheet, count: int) -> tuple[np.ndarray, dict[str, float]]:
-    column = sheet.find(*_STRATA)
-    if column is None or not any(column.cells):
-        return np.zeros(count, np.intp), {}
-    if "" in column.cells:
-        raise column.fault(column.cells.index(""), "but other rows have one. Fill it in.")
-    names, strata = np.unique([_key(cell) for cell in column.cells], return_inverse=True)
-    hectares = np.full(len(names), np.nan)
-    for heading, unit in _AREAS_IN_HA.items():
-        if areas := sheet.find(heading):
-            values = parse_numbers(areas, beside=sheet.columns) * unit
-            for row in np.flatnonzero(~np.isnan(values)):
-                if values[row] <= 0 or abs(values[row] / hectares[strata[row]] - 1) > 1e-4:
-                    raise areas.fault(
-                        row,
-                        f"but must be the area of stratum {names[strata[row]]}: above 0, and the "
-                        "same in all its rows.",
-                    )
-                hectares[strata[row]] = values[row]
-    return strata, dict(zip(names.tolist(), hectares.tolist(), strict=True))
 
 
 def _read_raster(location: str, changed: list[str]) -> ReferenceRaster:

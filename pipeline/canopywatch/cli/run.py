@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import canopywatch as cw
-from canopywatch.cli.options import JobFile, OutputFolder, Scheduler, Until, Workers
+from canopywatch.cli.options import JobFile, OutputFolder, Scheduler, Until, Workers, computed_on
 
 
 def run(
@@ -19,10 +19,5 @@ def run(
     ] = False,
 ) -> None:
     """Bring a job's maps up to date, reading only the scenes that are new."""
-    job = cw.Job.from_file(job_file)
-    compute = job.compute
-    if workers is not None:
-        compute = compute.replace(workers=workers, scheduler=None)
-    if scheduler is not None:
-        compute = compute.replace(scheduler=scheduler)
-    typer.echo(cw.run(job.replace(output=output, until=until, compute=compute), restart=restart))
+    job = computed_on(cw.Job.from_file(job_file), scheduler, workers)
+    typer.echo(cw.run(job.replace(output=output, until=until), restart=restart))

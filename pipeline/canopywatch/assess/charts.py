@@ -1,0 +1,89 @@
+"""The plots of a calibration."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+if TYPE_CHECKING:
+    from canopywatch.assess.findings import Rehearsal, Tuning
+    from canopywatch.assess.validation import Score
+
+_TRIED, _LINE, _CHOSEN, _OWN = "#9aa79f", "#2b4a3a", "#a8202a", "#e08a1e"
+_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
+
+
+def accuracy_against_delay(tuning: Tuning) -> Figure:
+    """Each setting's F1 and false alarms against its delay."""
+    figure = Figure(figsize=(7.5, 6.5), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    since = tuning.undated_since
+
+    def mark(scores: list[Score], **style: Any) -> None:
+        scores = [score for score in scores if not np.isnan(score.delay_days)]
+        delays: list[Any] = [
+            since + timedelta(s.delay_days) if since else s.delay_days for s in scores
+        ]
+        for axes, key in ((upper, "f1"), (lower, "stable_flagged")):
+            axes.plot(delays, [getattr(s, key) for s in scores], clip_on=False, **style)
+
+    scores = [trial.score for trial in tuning.trials]
+    dot: dict[str, Any] = {"linestyle": "", "marker": "o"}
+    mark(scores, **dot, markersize=4, color=_TRIED, label="Tried")
+    mark(_frontier(scores), drawstyle="steps-post", color=_LINE, label="Best F1 by each delay")
+    mark(scores[:1], **dot, markersize=13, mfc="none", mew=2, color=_OWN, label="The job's own")
+    mark([tuning.chosen.score], **dot, markersize=7, color=_CHOSEN, label="Chosen")
+    if tuning.validated:
+        mark([tuning.validated], linestyle="", marker="x", ms=9, color="k", label="Validated")
+    upper.set_title(f"Chosen: {tuning.settings(tuning.chosen)}", loc="left", size=10, wrap=True)
+    upper.set(ylabel="F1", ylim=(None, 1))
+    lower.set_xlabel("Median date of confirmation" if since else "Median delay, days")
+    if since:
+        lower.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    _show_shares(lower, "Stable forest flagged")
+    _finish(figure)
+    return figure
+
+
+def _frontier(scores: list[Score]) -> list[Score]:
+    best: list[Score] = []
+    timed = (score for score in scores if not np.isnan(score.delay_days))
+    for score in sorted(timed, key=lambda score: (score.delay_days, -score.f1)):
+        if not best or score.f1 > best[-1].f1:
+            best.append(score)
+    return best
+
+
+def alarms_against_threshold(rehearsal: Rehearsal) -> Figure:
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes, rates = figure.subplots(), rehearsal.rates
+    chosen = getattr(rehearsal.detector, rehearsal.key)
+    axes.plot([*rates], [*rates.values()], ".-", color=_LINE, clip_on=False, label="Tried")
+    axes.axhline(rehearsal.false_alarms, color=_OWN, linestyle="--", label="Wanted")
+    axes.plot(chosen, rates[chosen], "o", color=_CHOSEN, clip_on=False, label=f"Chosen: {chosen:g}")
+    axes.set_title("Held back: {} to {}".format(*rehearsal.period), loc="left", size=10)
+    axes.set_xlabel(rehearsal.key)
+    _show_shares(axes, "Stable forest flagged in the year")
+    _finish(figure)
+    return figure
+
+
+def _show_shares(axes: Axes, label: str) -> None:
+    """On a scale that is logarithmic, but has room for zero."""
+    axes.set_yscale("symlog", linthresh=0.001, linscale=0.5)
+    axes.set(ylabel=label, ylim=(0, 1), yticks=(0, 0.001, 0.01, 0.1, 1))
+    axes.yaxis.set_major_formatter(_PERCENT)
+
+
+def _finish(figure: Figure) -> None:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#eceeed")
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)

@@ -1,0 +1,162 @@
+"""What `calibrate` found: the settings, the evidence for them, and a block for the job file."""
+
+from __future__ import annotations
+
+import json
+import math
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import TYPE_CHECKING, Any
+
+from canopywatch.assess.validation import F1_TOLERANCE, FOLDS, Score
+from canopywatch.display import Facts
+from canopywatch.job import Detector
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MUCH_LASTING_CHANGE = 0.05
+
+
+class Calibration(Facts):
+    """`detector` holds the chosen settings."""
+
+    detector: Detector
+
+    def figure(self) -> Figure:
+        """The trade-off from which they were chosen."""
+        raise NotImplementedError
+
+    def to_toml(self) -> str:
+        """A job's whole [detector] table, below the evidence as comments."""
+        title, rows = self.facts()
+        width = max(map(len, rows))
+        lines = [f"# {title}"]
+        for label, value in rows.items():
+            first, rest = (f"#   {text:<{width}}  " for text in (label, ""))
+            lines += textwrap.wrap(value, 100, initial_indent=first, subsequent_indent=rest)
+        given = self.detector.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        lines += ["[detector]", *(f"{key} = {_toml(value)}" for key, value in given.items())]
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.to_toml()
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        members = (f"{_toml(key)} = {_toml(member)}" for key, member in value.items())
+        return f"{{ {', '.join(members)} }}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+@dataclass(frozen=True)
+class Trial:
+    detector: Detector
+    score: Score
+
+
+@dataclass(frozen=True, repr=False)
+class Tuning(Calibration):
+    """A calibration against references."""
+
+    detector: Detector
+    keys: tuple[str, ...]
+    """Those that were swept."""
+    trials: tuple[Trial, ...]
+    """The first has the job's own settings."""
+    chosen: Trial
+    validated: Score | None
+    """Of settings chosen in the same way, on ground that had no part in the choice."""
+    changed_pixels: int
+    stable_pixels: int
+    block_m: float
+    undated_since: date | None
+    """The day from which delays count, if no reference has a date."""
+    false_alarms: float | None
+
+    def figure(self) -> Figure:
+        from canopywatch.assess.charts import accuracy_against_delay  # matplotlib loads slowly
+
+        return accuracy_against_delay(self)
+
+    def settings(self, trial: Trial) -> str:
+        return ", ".join(f"{key} = {_toml(getattr(trial.detector, key))}" for key in self.keys)
+
+    def facts(self) -> tuple[str, dict[str, str]]:
+        rows = {
+            "Chosen": self.settings(self.chosen),
+            "In the choice": self._told(self.chosen.score),
+        }
+        if self.validated:
+            rows["Validated"] = self._told(self.validated)
+            rows["Validation"] = f"{FOLDS} folds of {self.block_m:,g} m squares"
+        rows["As it was"] = self._told(self.trials[0].score)
+        rows |= {f"Note {number}": note for number, note in enumerate(self._notes(), 1)}
+        pixels = f"{self.changed_pixels:,} changed and {self.stable_pixels:,} stable pixels"
+        return f"{len(self.trials):,} settings tried on {pixels}", rows
+
+    def _told(self, score: Score) -> str:
+        text = f"F1 {score.f1:.3f}, {score.stable_flagged:.2%} of stable flagged"
+        if math.isnan(score.delay_days):
+            return text
+        if self.undated_since:
+            return f"{text}, median confirmation {self.undated_since + timedelta(score.delay_days)}"
+        return f"{text}, median delay {score.delay_days:g} days"
+
+    def _notes(self) -> Iterator[str]:
+        own = self.trials[0].score
+        if self.false_alarms is not None and self.chosen.score.stable_flagged > self.false_alarms:
+            yield f"No setting flags {self.false_alarms:.2%} or less; this one comes nearest."
+        if not self.validated:
+            yield (
+                "One fold holds a whole class, so the choice could not be validated and its score "
+                "flatters it. Add references elsewhere."
+            )
+        elif self.chosen is not self.trials[0] and (
+            self.validated.f1 < own.f1 - F1_TOLERANCE
+            or (self.validated.f1 <= own.f1 and not self.validated.delay_days < own.delay_days)
+        ):
+            yield "On held-out ground the choice did no better than the job's own settings."
+        for key in self.keys[:1]:
+            tried = sorted({getattr(trial.detector, key) for trial in self.trials})
+            if len(tried) > 2 and getattr(self.detector, key) in (tried[0], tried[-1]):
+                yield f"The chosen {key} is at the end of those tried. Go further with --sweep."
+
+
+@dataclass(frozen=True, repr=False)
+class Rehearsal(Calibration):
+    """A calibration on the last year of the history."""
+
+    detector: Detector
+    key: str
+    rates: dict[float, float]
+    """By the value of `key`, the share of stable forest that was confirmed in that year."""
+    false_alarms: float
+    period: tuple[date, date]
+    stable_pixels: int
+    lasting_share: float
+    """Of the monitored pixels, those left out as real change."""
+
+    def figure(self) -> Figure:
+        from canopywatch.assess.charts import alarms_against_threshold
+
+        return alarms_against_threshold(self)
+
+    def facts(self) -> tuple[str, dict[str, str]]:
+        value = getattr(self.detector, self.key)
+        rows = {
+            "Chosen": f"{self.key} = {value:g}",
+            "False alarms": f"{self.rates[value]:.2%} a year; wanted {self.false_alarms:.2%}",
+            "Left out": f"{self.lasting_share:.2%} of the forest, as lasting change",
+            "Not known": "how much change this finds, and how soon: that takes references",
+        }
+        if self.lasting_share > _MUCH_LASTING_CHANGE:
+            rows["Note"] = (
+                "So much lasting change is unusual. If it is not real, false alarms will be more "
+                "than stated: check the forest mask and the length of the history."
+            )
+        first, last = self.period
+        return f"{self.stable_pixels:,} stable pixels monitored from {first} to {last}", rows

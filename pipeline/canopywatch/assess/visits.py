@@ -1,0 +1,159 @@
+"""Read the scenes around chosen pixels only, once, on the workers."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from distributed import Client
+
+from canopywatch import cluster
+from canopywatch.cube.reading import read_observations
+from canopywatch.cube.recipe import Recipe
+from canopywatch.detectors.method import Method
+from canopywatch.errors import UnreadableScenesError
+from canopywatch.grid import Window
+from canopywatch.layers import Status
+from canopywatch.observations import Floats, Observations, Series
+from canopywatch.products.scratch import scratch_folder
+from canopywatch.runner import unreadable
+from canopywatch.runner.block import Work
+from canopywatch.runner.dispatch import map_blocks
+from canopywatch.runner.levels import with_area_levels
+from canopywatch.runner.setup import Setup
+from canopywatch.runner.sizing import choose_block_size
+from canopywatch.storage import Folder
+
+logger = logging.getLogger(__name__)
+
+_LARGEST_BLOCK = 512
+"""Half a run's, since here the history and the monitoring period are in memory together."""
+_THREADS_SUFFICE_BLOCKS = 4
+_CELL_SIDES = (2, 4, 8, 16, 32)
+
+Look = Callable[[Observations, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From observations, the rows and columns of some chosen pixels in them, and those pixels'
+numbers, to float32 (finding, pixel)."""
+
+
+@dataclass(frozen=True)
+class _Errand:
+    recipe: Recipe
+    area_levels: dict[str, dict[str, float]]
+    """By signal and pass."""
+    look: Look
+    halo: int
+    rows: np.ndarray
+    cols: np.ndarray
+
+
+def visit(
+    setup: Setup,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    look: Look,
+    findings: int,
+    method: Method | None = None,
+) -> np.ndarray:
+    """What `look` finds at the pixels, as (finding, pixel); NaN where there is nothing to see.
+
+    It is shown the surroundings and the area levels that `method` needs.
+    """
+    job, whole = setup.job, setup.recipe
+    few = len(_blocks_with(setup, _LARGEST_BLOCK, rows, cols)) <= _THREADS_SUFFICE_BLOCKS
+    with cluster.connect(job.compute, threads_suffice=few) as client:
+        size = min(choose_block_size(setup, *cluster.capacity(client, job.compute)), _LARGEST_BLOCK)
+        blocks = _blocks_with(setup, size, rows, cols)
+        skipped: unreadable.Unreadable = ()
+        while True:
+            recipe = unreadable.without(whole, skipped)
+            found = np.full((findings, len(rows)), np.nan, np.float32)
+            try:
+                levels = _area_levels(client, replace(setup, recipe=recipe), method, size)
+                errand = _Errand(recipe, levels, look, method.halo if method else 0, rows, cols)
+                for numbers, values in map_blocks(client, "Reading", _visit_block, blocks, errand):
+                    found[:, numbers] = values
+                return found
+            except UnreadableScenesError as error:
+                failures = unreadable.skippable(recipe, error, vars(error)["block"])
+                for failure, _ in failures:
+                    logger.warning("Skipping %s", failure)
+                skipped += failures
+
+
+def _area_levels(
+    client: Client, setup: Setup, method: Method | None, size: int
+) -> dict[str, dict[str, float]]:
+    if method is None or method.area_percentile is None:
+        return {}
+    recipe = setup.recipe
+    blocks = [*filter(recipe.touches, recipe.placement.layout(size).blocks)]
+    with scratch_folder() as scratch:
+        work = Work(recipe, method, setup.job.period.monitor_start, Folder(str(scratch)), seed="")
+        by_pass = with_area_levels(client, work, blocks).area_levels
+    return {
+        signal: {one: levels[number] for one, levels in by_pass.items()}
+        for number, signal in enumerate(method.signals)
+    }
+
+
+def _blocks_with(setup: Setup, size: int, rows: np.ndarray, cols: np.ndarray) -> list[Window]:
+    layout = setup.recipe.placement.layout(size)
+    counts, *_ = np.histogram2d(rows, cols, (layout.row_edges, layout.col_edges))
+    return [block for block, count in zip(layout.blocks, counts.flat, strict=True) if count]
+
+
+def _visit_block(block: Window, errand: _Errand) -> tuple[np.ndarray, np.ndarray | float]:
+    recipe = errand.recipe
+    down, across = errand.rows - block.row, errand.cols - block.col
+    (numbers,) = np.nonzero(
+        (down >= 0) & (down < block.height) & (across >= 0) & (across < block.width)
+    )
+    rows, cols = errand.rows[numbers], errand.cols[numbers]
+    box = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1)
+    # Even, so that 20 m pixels stay whole.
+    margin = errand.halo + errand.halo % 2
+    frame = recipe.placement.frame(box, margin)
+    forest, passes = recipe.cover(frame) == Status.STABLE, recipe.passes(frame)
+    rows, cols = rows - frame.row, cols - frame.col
+    if not passes or not (wanted := forest[rows, cols]).any():
+        return numbers, np.nan
+    levels = {
+        signal: np.array([by_pass[one.id] for one in passes], np.float32)
+        for signal, by_pass in errand.area_levels.items()
+    }
+    seen = replace(read_observations(recipe, frame, passes, forest), area_levels=levels)
+    seen, rows, cols = pack(seen, rows[wanted], cols[wanted], margin)
+    return numbers[wanted], errand.look(seen, rows, cols, numbers[wanted])
+
+
+def pack(
+    seen: Observations, rows: np.ndarray, cols: np.ndarray, margin: int
+) -> tuple[Observations, np.ndarray, np.ndarray]:
+    """Only the pixels with their margins, side by side, and where they now lie.
+
+    No method looks beyond its halo, so each pixel gets the result that it has in the map.
+    """
+
+    def cells(side: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique([rows // side, cols // side], axis=1, return_inverse=True)
+
+    areas = {side: cells(side)[0].shape[1] * (side + 2 * margin) ** 2 for side in _CELL_SIDES}
+    side = min(areas, key=areas.__getitem__)
+    if 2 * areas[side] > seen.forest.size:
+        return seen, rows, cols
+    (corners, own), span = cells(side), side + 2 * margin
+    height, width = seen.forest.shape
+    steps = np.arange(span) - margin
+    from_rows = (side * corners[0].repeat(span) + steps[:, None]).clip(0, height - 1)
+    from_cols = (side * corners[1][:, None] + steps).reshape(1, -1).clip(0, width - 1)
+
+    def packed(series: Series) -> Floats:
+        step = series.factor
+        where = from_rows[::step, ::step] // step, from_cols[:, ::step] // step
+        days = (series.read(dates=slice(day, day + 1))[0] for day in range(len(seen.times)))
+        return Floats(np.stack([image[where] for image in days]), step)
+
+    variables = {name: packed(series) for name, series in seen.variables.items()}
+    mosaic = replace(seen, forest=seen.forest[from_rows, from_cols], variables=variables)
+    return mosaic, rows % side + margin, own.ravel() * span + cols % side + margin
