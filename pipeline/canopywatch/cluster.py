@@ -119,16 +119,19 @@ def _await_workers(client: Client) -> None:
 
 @contextmanager
 def _local_cluster(workers: int, in_process: bool) -> Iterator[LocalCluster]:
-    options = {"host": "127.0.0.1", "silence_logs": logging.ERROR}
+    # With Dask's in-process protocol, its web servers would listen on every interface.
+    protocol = "tls" if dask.config.get("distributed.comm.require-encryption") else "tcp"
+    options = {"protocol": protocol, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options |= {"silence_logs": logging.ERROR, "scheduler_kwargs": {"dashboard": not in_process}}
     with dask.config.set(_LOCAL_SETTINGS), _script_hidden():
         if in_process:
-            options |= {"n_workers": 1, "threads_per_worker": workers, "dashboard_address": None}
+            options |= {"n_workers": 1, "threads_per_worker": workers}
         else:
             if get_mp_context().get_start_method() == "forkserver":
                 multiprocessing.set_forkserver_preload(["canopywatch.runner.preload"])
             # The fork server may be older than the latest change to the environment.
             options |= {"n_workers": workers, "threads_per_worker": 1, "env": dict(os.environ)}
-            options |= {"dashboard_address": "127.0.0.1:0", "memory_limit": MEMORY_LIMIT // workers}
+            options |= {"memory_limit": MEMORY_LIMIT // workers}
         with LocalCluster(processes=not in_process, **options) as cluster:
             yield cluster
 
