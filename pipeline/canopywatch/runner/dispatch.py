@@ -1,5 +1,6 @@
 """Handing blocks to the cluster, and making sure first that it can do them."""
 
+import pkgutil
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -65,23 +66,30 @@ def _caught(block: Window, shared: Any, task: Callable[[Window, Any], T]) -> T |
 
 def check_workers(client: Client, state: Folder, inputs: Sequence[str]) -> None:
     """Refuse workers that have another release, or see other files than this process."""
+    _check_releases(client)
     probe = f"probe-{uuid.uuid4().hex}"
     state.write(probe, b"")
     try:
-        faults = client.run(_look, state, probe, inputs, canopywatch.__version__, on_error="return")
+        faults = client.run(_look, state, probe, inputs, on_error="return")
     finally:
         state.remove(probe)
     for worker, fault in faults.items():
-        if isinstance(fault, ImportError):
-            fault = "lacks canopywatch. Install the same release on every worker"
         # A worker that has just died is Dask's to replace.
         if isinstance(fault, str):
             raise ClusterError(f"The worker {worker} {fault}.")
 
 
-def _look(state: Folder, probe: str, inputs: Sequence[str], version: str) -> str | None:
-    if canopywatch.__version__ != version:
-        return f"has canopywatch {canopywatch.__version__}. Install {version} on every worker"
+def _check_releases(client: Client) -> None:
+    """Asks through the standard library, since such a worker could not unpickle our functions."""
+    ours = canopywatch.__version__
+    releases = client.run(pkgutil.resolve_name, "canopywatch:__version__", on_error="return")
+    for worker, theirs in releases.items():
+        if isinstance(theirs, ImportError | str) and theirs != ours:
+            fault = f"has canopywatch {theirs}" if isinstance(theirs, str) else "lacks canopywatch"
+            raise ClusterError(f"The worker {worker} {fault}. Install {ours} on every worker.")
+
+
+def _look(state: Folder, probe: str, inputs: Sequence[str]) -> str | None:
     try:
         seen = state.exists(probe)
     except Exception as error:
