@@ -1,6 +1,10 @@
 """One short table of facts, shown alike in a terminal and in Jupyter."""
 
+import json
 from html import escape
+from typing import Any
+
+_LONGEST_SETTING = 300
 
 
 class Facts:
@@ -28,3 +32,15 @@ def facts_as_html(title: str, rows: dict[str, str]) -> str:
         for label, value in rows.items()
     )
     return f"<b>{escape(title)}</b><table>{''.join(lines)}</table>"
+
+
+def settings_as_text(table: Any) -> str:
+    """The keys of a job's table that have a value, or a line for each of several tables."""
+    if isinstance(table, list):
+        return "\n".join(map(settings_as_text, table))
+    if not isinstance(table, dict):
+        return str(table)
+    given = {key: value for key, value in table.items() if value not in (None, [], {})}
+    texts = (f"{key}\u00a0=\u00a0{json.dumps(given[key], ensure_ascii=False)}" for key in given)
+    cut = (t if len(t) <= _LONGEST_SETTING else f"{t[:_LONGEST_SETTING]}…" for t in texts)
+    return ", ".join(cut) or "defaults"

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from canopywatch.display import facts_as_html, settings_as_text
 from canopywatch.errors import InputError, redact
 from canopywatch.job.area import Area
 from canopywatch.job.detector import Detector
@@ -116,6 +117,10 @@ class Job(Table):
         """Every setting under its key in the job file, ready for JSON and free of secrets."""
         values = self.model_dump(mode="json")
         return {"source" if key == "sources" else key: _redacted(values[key]) for key in values}
+
+    def _repr_html_(self) -> str:
+        tables = self.settings()
+        return facts_as_html("Job", {key: settings_as_text(tables[key]) for key in tables})
 
     @model_validator(mode="before")
     @classmethod

@@ -58,8 +58,11 @@ class StoredLayer:
         """The finest view with at most `max_size` pixels a side."""
         view = self
         while max(view.grid.shape) > max_size:
-            view = replace(view, grid=view.grid.coarsen(2), halvings=view.halvings + 1)
+            view = view.halved(1)
         return view
+
+    def halved(self, times: int) -> StoredLayer:
+        return replace(self, grid=self.grid.coarsen(2**times), halvings=self.halvings + times)
 
     def read(self, window: Window | None = None) -> np.ndarray:
         """A window of `grid`, or all of it, as (band, y, x)."""

@@ -1,0 +1,33 @@
+"""`show_map`: the result on an interactive map in Jupyter."""
+
+from typing import TYPE_CHECKING, Any
+
+from canopywatch.errors import InputError, StateError
+from canopywatch.explore.places import Places
+from canopywatch.job import Job
+
+if TYPE_CHECKING:
+    from canopywatch.explore.leaflet import ChangeMap
+
+
+def show_map(job: Job, *, basemap: Any = None) -> "ChangeMap":
+    """The job's last run: change by month over its own imagery. A click explains the pixel.
+
+    Nothing but the job's output and scenes is read, unless `basemap` is one of
+    `ipyleaflet.basemaps`. The widget's `map` takes further layers, and its `explanation` is that
+    of the last click.
+    """
+    if not isinstance(job, Job):
+        raise InputError(f"show_map takes a Job, not {job!r}. Use canopywatch.Job.from_file(path).")
+    try:
+        from canopywatch.explore.leaflet import ChangeMap
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"The map needs {error.name}. Install canopywatch with its notebook extra."
+        ) from None
+    places = Places.of(job)
+    if not places.manifest:
+        raise StateError(
+            f"{job.output} holds no maps made with this job's settings. Run the job first."
+        )
+    return ChangeMap(places, places.manifest.record["monthly_ha"], basemap)
