@@ -20,8 +20,6 @@ COMMANDS = {
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for panel, names in COMMANDS.items():
     for name in names:
-        if not __import__("importlib.util").util.find_spec(f"{__name__}.{name}"):
-            continue  # TEMPORARY
         app.command(rich_help_panel=panel)(getattr(import_module(f"{__name__}.{name}"), name))
 
 
