@@ -1,0 +1,55 @@
+from datetime import date
+
+import dask
+import pytest
+from distributed import Client
+
+import canopywatch as cw
+from canopywatch.simulate import Scenario, simulate
+from support.servers import HOST
+
+SCENARIO = Scenario(
+    size=64,
+    dates=30,
+    history_start=date(2020, 1, 1),
+    bands=("B04", "B8A", "B11"),
+    cloudiness=0.1,
+    cut_share=0.5,
+)
+SETTINGS = """
+[products]
+report = false
+
+[compute]
+block_size = 32
+"""
+
+
+@pytest.fixture(scope="session")
+def region(tmp_path_factory):
+    """A simulated catalogue's folder, with job.toml and the maps of a local run in `expected`."""
+    folder = tmp_path_factory.mktemp("region")
+    with dask.config.set(scheduler="sync"):
+        job_file = simulate(folder, SCENARIO).job_file
+    job_file.write_text(job_file.read_text() + SETTINGS)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": HOST, "protocol": "tcp"}
+    options |= {"dashboard_address": f"{HOST}:0", "set_as_default": False}
+    with Client(processes=False, **options) as client, client.as_current():
+        result = cw.run(cw.Job.from_file(job_file).replace(output=folder / "expected"))
+    assert result.changed_ha > 1
+    return folder
+
+
+@pytest.fixture(scope="session")
+def write_job(region):
+    """Write the region's job to `path`, with its output beside it and its inputs at `inputs`."""
+
+    def write(path, inputs=region):
+        text = (region / "job.toml").read_text()
+        for name in ("items.json", "truth/forest.tif"):
+            text = text.replace(f'"{name}"', f'"{inputs}/{name}"')
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+        return path
+
+    return write
