@@ -1,16 +1,19 @@
 """A cube as users build it, checked and put into the one form that detection takes."""
 
+import math
 from datetime import date
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from canopywatch.detectors.levels import FEWEST_PIXELS
 from canopywatch.errors import InputError
+from canopywatch.job import Detector
 from canopywatch.job.job import MIN_HISTORY_DAYS
 from canopywatch.kernels.irls import MAX_DATES
 from canopywatch.scenes import WINTER_GAP_DAYS
-from canopywatch.signals import known_name
+from canopywatch.signals import RADAR_BANDS, known_name
 
 
 def as_dataset(cube: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -69,6 +72,31 @@ def monitoring_day(monitor_start: object, times: np.ndarray) -> date:
             "need a year. Start monitoring later, or give a longer cube."
         )
     return day
+
+
+def check_neighbours(
+    cube: xr.Dataset, dims: tuple, detector: Detector, bands: tuple[str, ...]
+) -> None:
+    """Refuse pixels that do not lie as the detector takes them to."""
+    has_window = detector.normalise == "window" or detector.method == "extremes" or detector.screen
+    pixels = math.prod(cube.sizes[dim] for dim in dims)
+    if (has_window and len(dims) < 2) or (detector.normalise != "none" and pixels < FEWEST_PIXELS):
+        raise InputError(
+            f"The cube has the sizes {dict(cube.sizes)}, but this detector compares each pixel with "
+            'the forest around it. Give a (time, y, x) cube, or set normalise = "none" with a '
+            'method other than "extremes" and no screen.'
+        )
+    mixes_sensors = len({band in RADAR_BANDS for band in bands}) > 1
+    if len(dims) == 2 and (has_window or mixes_sensors):
+        for dim in dims:
+            steps = np.diff(cube[dim].values) if cube[dim].dtype.kind in "fi" else np.empty(0)
+            # The margin allows for coordinates that were stored as float32.
+            if steps.size and np.ptp(steps) > 0.25 * abs(steps).max():
+                raise InputError(
+                    f"The cube's {dim} moves in steps from {steps.min():g} to {steps.max():g}, as "
+                    "when different grids are merged. Put all bands on one grid first, with "
+                    ".rio.reproject_match()."
+                )
 
 
 def check_units(name: str, values: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from canopywatch.detectors import levels
 from canopywatch.detectors.blocks import masked_layers
 from canopywatch.detectors.choice import bands_of, build_method, choose_signals
 from canopywatch.detectors.days import as_datetime
-from canopywatch.detectors.inputs import as_dataset, check_units, monitoring_day
+from canopywatch.detectors.inputs import as_dataset, check_neighbours, check_units, monitoring_day
 from canopywatch.detectors.method import Method
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
@@ -82,6 +82,7 @@ def detect(
     )
 
     dims = _pixel_dims(cube, task.bands)
+    check_neighbours(cube, dims, detector, task.bands)
     cover, bands = _chunks(cube, task, dims)
     results = _map_chunks(task, cover, bands)
     # A cube of points, or of one pixel, was given dimensions of length 1.

@@ -8,7 +8,7 @@ from canopywatch.signals import SIGNALS
 BINS = 4096
 _REACH = 100
 """The bins span this many of a signal's usual noise floors on either side of zero."""
-_FEWEST_PIXELS = 10
+FEWEST_PIXELS = 10
 
 
 def histogram(observations: Observations, signals: tuple[str, ...]) -> np.ndarray:
@@ -26,7 +26,7 @@ def percentile(counts: np.ndarray, signals: tuple[str, ...], percent: float) -> 
     below = counts.cumsum(axis=-1)
     bins = (below >= below[..., -1:] * percent / 100).argmax(axis=-1)
     levels = (bins - BINS // 2 + 0.5) * [_bin_width(name) for name in signals]
-    return np.where(below[..., -1] >= _FEWEST_PIXELS, levels, np.nan).astype(np.float32)
+    return np.where(below[..., -1] >= FEWEST_PIXELS, levels, np.nan).astype(np.float32)
 
 
 def _bin_width(signal: str) -> float:

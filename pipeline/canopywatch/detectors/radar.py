@@ -80,7 +80,7 @@ class OrbitLevels:
             own = _mean(tally(index), ORBIT_LESSONS)
             if index not in history:
                 _add(tally(index), np.where(np.isnan(own), values[index], np.nan))
-            np.copyto(common, own, where=np.isnan(common))
+            np.copyto(common, own, where=np.isnan(common) & np.isfinite(values[index]))
             values[index] += common - own
 
 
@@ -99,8 +99,8 @@ class DecibelCheck:
         if sample.size < 30:
             return
         median = np.median(sample)
-        if median < -60 or (sample.min() >= 0 and median < 1):
-            remedy = "Divide out its scale" if median < 0 else "Take 10 × log10 of power"
+        if median < -60 or sample.min() >= 0:
+            remedy = "Divide out its scale" if median < 0 else "Take 10 × log10 of its power"
             raise InputError(
                 f"{name} holds values such as {median:.3g}, which is no backscatter in dB. "
                 f"{remedy}, or set units and scale under [source]."

@@ -10,7 +10,7 @@ from canopywatch.job import Detector
 from canopywatch.job.methods import Densities, as_densities
 from canopywatch.job.models import damaged, read_model
 from canopywatch.kernels.trees import LEAF, mean_vote
-from canopywatch.signals import RADAR_BANDS
+from canopywatch.signals import RADAR_BANDS, Signal
 
 _DTYPES = {"roots": np.int32, "feature": np.int8, "value": np.float64, "right": np.int32}
 
@@ -77,7 +77,19 @@ def load_densities(detector: Detector, settings: dict[str, Any]) -> dict[str, De
             'densities = "densities.json" and fit them with `canopywatch train JOB POINTS`, or '
             f"give them: densities.{lacking[0]} = {{ forest = [mean, sd], cleared = [mean, sd] }}."
         )
+    for name in settings["signals"]:
+        check_direction(detector.signal(name), given[name], "the densities")
     return given
+
+
+def check_direction(signal: Signal, densities: Densities, suspect: str) -> None:
+    """Swapped classes would turn all stable forest into change."""
+    forest, cleared = densities["forest"][0], densities["cleared"][0]
+    if (cleared - forest) * signal.direction <= 0:
+        raise InputError(
+            f"{signal.name} is {forest:.3g} in forest and {cleared:.3g} after change, which is "
+            f"the wrong way round. Check {suspect}, or set directions under [detector]."
+        )
 
 
 def _read_for(location: str, key: str, settings: dict[str, Any]) -> dict[str, Any]:

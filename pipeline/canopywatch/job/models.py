@@ -34,8 +34,11 @@ def read_model(location: str, key: str) -> dict[str, Any]:
         raise damaged(location, key, error) from None
     if not isinstance(model, dict) or model.get("canopywatch") != key:
         raise damaged(location, key, "it holds something else")
-    if model.get("version") != _VERSION:
-        raise damaged(location, key, f"its version is {model.get('version')}, not {_VERSION}")
+    if (version := model.get("version")) != _VERSION:
+        raise InputError(
+            f"{location} has the format version {version}, and this release reads {_VERSION}. "
+            "Upgrade canopywatch, or train again."
+        )
     return model
 
 

@@ -19,7 +19,7 @@ from canopywatch.job import Detector, Job
 from canopywatch.job.models import model_path, write_model
 from canopywatch.runner.opening import open_cube
 from canopywatch.training.models import FEWEST_POINTS, fit_densities, grow_forest, require_sklearn
-from canopywatch.training.plots import Plots, grid_of
+from canopywatch.training.plots import Plots, grid_of, north_up
 from canopywatch.training.samples import Sampler, Samples
 
 MOST_POINTS = 5_000
@@ -73,9 +73,9 @@ def train(
     labels = read_references(
         references, column=column, changed=changed, crs=crs, layer=layer, day_first=day_first
     )
-    cube = as_dataset(
-        open_cube(source.replace(detector=detector)) if isinstance(source, Job) else source
-    )
+    if isinstance(source, Job):
+        source = open_cube(source.replace(detector=detector))
+    cube = north_up(as_dataset(source))
     points = _usable_points(labels.pixels(grid_of(cube)), labels.name, dated=key == "densities")
 
     start = np.datetime64(monitoring_day(monitor_start, cube["time"].values))

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from canopywatch.detectors.trained import check_direction
 from canopywatch.errors import InputError
+from canopywatch.job.methods import Densities
 from canopywatch.kernels.trees import LEAF
 from canopywatch.signals import Signal
 from canopywatch.training.samples import Samples
@@ -63,7 +65,7 @@ def as_lists(forest: Any) -> dict[str, list]:
 
 
 def fit_densities(samples: Samples, is_change: np.ndarray, signals: tuple[Signal, ...]) -> dict:
-    densities: dict[str, dict[str, list[float]]] = {}
+    densities: dict[str, Densities] = {}
     for signal, values in zip(signals, samples.values.T.astype(np.float64), strict=True):
         densities[signal.name] = own = {}
         for name, member in (("forest", ~is_change), ("cleared", is_change)):
@@ -75,13 +77,8 @@ def fit_densities(samples: Samples, is_change: np.ndarray, signals: tuple[Signal
                     "period, or remove the signal."
                 )
             spread = max(values[rows].std(ddof=1), signal.min_sigma)
-            own[name] = [round(float(values[rows].mean()), 6), round(float(spread), 6)]
-        if (own["cleared"][0] - own["forest"][0]) * signal.direction <= 0:
-            raise InputError(
-                f"{signal.name} is {own['forest'][0]:.3g} in forest and {own['cleared'][0]:.3g} "
-                "after change, which is the wrong way round. Check the points' labels and dates, "
-                "or set directions under [detector]."
-            )
+            own[name] = round(float(values[rows].mean()), 6), round(float(spread), 6)
+        check_direction(signal, own, "the points' labels and dates")
     return densities
 
 

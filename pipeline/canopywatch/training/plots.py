@@ -20,6 +20,12 @@ from canopywatch.observations import Floats, Observations
 _PLOT_SIDE, _HISTOGRAM_SIDE = 128, 256
 
 
+def north_up(cube: xr.Dataset) -> xr.Dataset:
+    """NetCDF files often run from south to north."""
+    upside_down = "y" in cube.indexes and cube.indexes["y"].is_monotonic_increasing
+    return cube.isel(y=slice(None, None, -1)) if upside_down else cube
+
+
 def grid_of(cube: xr.Dataset) -> Grid:
     """The grid of a cube whose rows run from north to south."""
     epsg = cube.rio.crs and cube.rio.crs.to_epsg()

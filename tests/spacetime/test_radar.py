@@ -1,0 +1,101 @@
+"""The steps that prepare backscatter."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.ndimage import generic_filter
+
+import canopywatch as cw
+from canopywatch.detectors.radar import OrbitLevels, SpeckleFilter
+from canopywatch.observations import Observations
+from support.woods import CLEARING, DETECTORS, START, detect, woods
+
+
+def applied(step, values, orbits, first_day="2020-12-01"):
+    times = np.datetime64(first_day, "ns") + np.arange(len(values)) * np.timedelta64(1, "D")
+    values = np.array(values, "f4")
+    passes = Observations(times, np.full(len(times), "radar"), np.array(orbits), None, {})
+    step.apply("VH", values, passes, {})
+    return values
+
+
+def speckled(dates, side):
+    return 10 * np.log10(0.05 * np.random.default_rng(0).gamma(4.4, 1 / 4.4, (dates, side, side)))
+
+
+def test_the_speckle_filter_is_quegan_and_yus_on_each_orbits_past():
+    values, orbits = speckled(12, 8), np.arange(12) % 2
+    values[3, 2:4] = np.nan
+    power = 10 ** (values / 10)
+    means = generic_filter(power, np.nanmean, (1, 5, 5), mode="constant", cval=np.nan)
+    textures = [np.nanmean((power / means)[t % 2 : t + 1 : 2], axis=0) for t in range(12)]
+    expected = np.where(np.isnan(values), np.nan, 10 * np.log10(means * textures))
+    np.testing.assert_allclose(applied(SpeckleFilter(("VH",), 5), values, orbits), expected, 1e-5)
+
+
+def test_the_speckle_filter_halves_the_noise_and_keeps_the_level():
+    values = speckled(30, 40)
+    filtered = applied(SpeckleFilter(("VH",), 5), values, np.zeros(30, int))[-1]
+    assert filtered.std() < values[-1].std() / 2
+    assert (10 ** (filtered / 10)).mean() == pytest.approx(0.05, rel=0.03)
+
+
+def test_orbits_are_brought_to_one_level_and_a_new_one_is_learnt_first():
+    values = np.array([-12, -14] * 4 + [-12, -18] + [-9] * 5)[:, None, None]
+    orbits = [1, 2] * 5 + [3] * 5
+    levelled = applied(OrbitLevels(("VH",), np.datetime64("2020-12-09")), values, orbits)
+    np.testing.assert_array_equal(levelled.ravel(), [-13] * 9 + [-17] + [np.nan] * 4 + [-13])
+
+
+def test_a_pixel_without_history_owes_nothing_to_passes_that_missed_it():
+    values = np.array([[-12, -14] * 6, [-12, -14] * 6], float).T[:, None]
+    values[8, 0, 0] = np.nan
+    step = OrbitLevels(("VH",), np.datetime64("2020-01-01"))
+    together, alone = (applied(step, part, [1, 2] * 6) for part in (values, values[..., :1]))
+    np.testing.assert_array_equal(together[..., :1], alone)
+
+
+def test_the_kalman_detector_takes_radar_alone():
+    layers = detect(woods()[["VH"]])
+    assert list(layers.signal) == ["VH"]
+    assert (layers.status[CLEARING] == cw.Status.CONFIRMED).all()
+    assert (layers.status[:5] != cw.Status.CONFIRMED).all()
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda db: 10 ** (db / 10),
+        lambda db: 10 ** (db / 20),
+        lambda db: 100 * 10 ** (db / 20),
+        lambda db: 100 * db,
+    ],
+    ids=["power", "amplitude", "scaled amplitude", "hundredths of dB"],
+)
+@pytest.mark.parametrize("name", ["kalman", "bayes"])
+def test_backscatter_in_another_unit_is_refused(stored, name):
+    cube = woods(6, 7)
+    with pytest.raises(cw.InputError, match=r"VH holds values such as .* no backscatter in dB"):
+        detect(cube.assign(VH=stored(cube.VH)), **DETECTORS[name])
+
+
+def test_bands_on_different_grids_are_refused():
+    cube = woods(6, 8).drop_vars("cover")
+    radar = cube.VH[:, ::2, ::2].rename(y="row", x="column")
+    with pytest.raises(cw.InputError, match="must lie on one grid"):
+        cw.detect(cube.assign(VH=radar), monitor_start=START)
+
+
+def test_grids_that_were_merged_without_resampling_are_refused():
+    cube = woods(6, 8).drop_vars("cover")
+    shifted = cube.VH.assign_coords(x=cube.x + 10, y=cube.y + 10)
+    with pytest.raises(cw.InputError, match="one grid"):
+        cw.detect(
+            xr.merge([cube.NDVI, shifted], join="outer", compat="equals"), monitor_start=START
+        )
+
+
+@pytest.mark.parametrize("name", ["mosum", "mosum-area", "extremes", "kalman-screen"])
+def test_a_lone_pixel_is_refused_by_methods_that_need_its_neighbours(name):
+    with pytest.raises(cw.InputError, match="the forest around it"):
+        detect(woods().isel(y=3, x=3), **DETECTORS[name])
