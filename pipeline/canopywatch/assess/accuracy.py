@@ -114,7 +114,10 @@ def _notes(known: References, agreement: Agreement, design: Design, maps: Maps) 
     if early := outcomes[Outcome.EARLY]:
         yield f"Confirmed before their reference date, and so without a delay: {early:,}."
     if not outcomes[[Outcome.CALM, Outcome.FALSE_ALARM]].any():
-        yield "No reference is stable, so no false alarm can show. If they outline all change, give --complete."
+        yield (
+            "No reference is stable, so no false alarm can show. If they outline all change, give "
+            "--complete."
+        )
     yield from _design_notes(agreement, design, maps.grid.pixel_ha)
 
 
@@ -137,6 +140,6 @@ def _design_notes(agreement: Agreement, design: Design, pixel_ha: float) -> Iter
             # The exact binomial bound for no success.
             hidden_ha = (1 - 0.05 ** (1 / drawn)) * (pixels - drawn) * pixel_ha
             yield (
-                f"No missed change showed in stratum {name}, so the intervals allow for none there. "
-                f"Its {drawn:,} points could overlook up to {hidden_ha:,.2f} ha."
+                f"No missed change showed in stratum {name}, so the intervals allow for none "
+                f"there. Its {drawn:,} points could overlook up to {hidden_ha:,.2f} ha."
             )

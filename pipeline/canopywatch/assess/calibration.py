@@ -44,7 +44,8 @@ def calibrate(
         )
     if false_alarms is not None and not 0 < false_alarms < 0.5:
         raise InputError(
-            f"false_alarms = {false_alarms:g} is not a share between 0 and 0.5. For 0.5%, give 0.005."
+            f"false_alarms = {false_alarms:g} is not a share between 0 and 0.5. For 0.5%, give "
+            "0.005."
         )
     if block_m is not None and not 0 < block_m < math.inf:
         raise InputError(f"block_m = {block_m:g} is no length. Give metres, such as 2000.")

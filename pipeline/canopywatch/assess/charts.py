@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from canopywatch.assess.validation import Score
 
 _TRIED, _LINE, _CHOSEN, _OWN = "#9aa79f", "#2b4a3a", "#a8202a", "#e08a1e"
+_F1_TICKS, _TOP = (0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1), 1.01
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
 
 
@@ -41,14 +42,22 @@ def accuracy_against_delay(tuning: Tuning) -> Figure:
     mark([tuning.chosen.score], **dot, markersize=7, color=_CHOSEN, label="Chosen")
     if tuning.validated:
         mark([tuning.validated], linestyle="", marker="x", ms=9, color="k", label="Validated")
-    upper.set_title(f"Chosen: {tuning.settings(tuning.chosen)}", loc="left", size=10, wrap=True)
-    upper.set(ylabel="F1", ylim=(None, 1))
+    upper.set_title(f"Chosen: {tuning.settings(tuning.chosen)}", loc="left", size=10, pad=12)
+    # Stretched towards 1, where the choice is made.
+    upper.set_yscale("function", functions=(_stretched, lambda y: _TOP - np.exp(-y)))
+    least = min(score.f1 for score in (*scores, tuning.validated) if score)
+    floor = max(tick for tick in _F1_TICKS[:-1] if tick <= least)
+    upper.set(ylabel="F1", yticks=_F1_TICKS, ylim=(floor, 1))
     lower.set_xlabel("Median date of confirmation" if since else "Median delay, days")
     if since:
         lower.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
     _show_shares(lower, "Stable forest flagged")
     _finish(figure)
     return figure
+
+
+def _stretched(f1: np.ndarray) -> np.ndarray:
+    return -np.log(_TOP - np.minimum(f1, 1))
 
 
 def _frontier(scores: list[Score]) -> list[Score]:

@@ -97,7 +97,7 @@ class _ClearViews:
 
 
 def _setup(maps: Maps, hits: Hits) -> Setup:
-    """The run's scenes around the hits' dates, each with one band, which shows where it is clear."""
+    """The run's scenes around the hits' dates, each with one band to show where it is clear."""
     try:
         record = json.loads(maps.folder.read(RUN_FILE))
         tables = {key: record["settings"][key] for key in ("area", "source", "period")}

@@ -17,8 +17,6 @@ from canopywatch.job import Detector
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MUCH_LASTING_CHANGE = 0.05
-
 
 class Calibration(Facts):
     """`detector` holds the chosen settings."""
@@ -119,7 +117,10 @@ class Tuning(Calibration):
             self.validated.f1 < own.f1 - F1_TOLERANCE
             or (self.validated.f1 <= own.f1 and not self.validated.delay_days < own.delay_days)
         ):
-            yield "On held-out ground the choice did no better than the job's own settings."
+            yield (
+                "On held-out ground the choice did not beat the job's own settings: "
+                "consider keeping them."
+            )
         for key in self.keys[:1]:
             tried = sorted({getattr(trial.detector, key) for trial in self.trials})
             if len(tried) > 2 and getattr(self.detector, key) in (tried[0], tried[-1]):
@@ -150,13 +151,9 @@ class Rehearsal(Calibration):
         rows = {
             "Chosen": f"{self.key} = {value:g}",
             "False alarms": f"{self.rates[value]:.2%} a year; wanted {self.false_alarms:.2%}",
-            "Left out": f"{self.lasting_share:.2%} of the forest, as lasting change",
-            "Not known": "how much change this finds, and how soon: that takes references",
+            "Left out": f"{self.lasting_share:.1%} of the forest, in or beside lasting change",
+            "Not known": "How much change this finds, and how soon: that takes references. A year "
+            "with worse drought or haze than this one will have more false alarms.",
         }
-        if self.lasting_share > _MUCH_LASTING_CHANGE:
-            rows["Note"] = (
-                "So much lasting change is unusual. If it is not real, false alarms will be more "
-                "than stated: check the forest mask and the length of the history."
-            )
         first, last = self.period
         return f"{self.stable_pixels:,} stable pixels monitored from {first} to {last}", rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from canopywatch.assess.candidates import ladder
 from canopywatch.assess.findings import Rehearsal
+from canopywatch.assess.lasting import LastingChange
 from canopywatch.assess.trials import try_detectors
 from canopywatch.cube.inventory import open_site
 from canopywatch.cube.recipe import Recipe
@@ -25,10 +26,10 @@ def rehearse(job: Job, false_alarms: float) -> Rehearsal:
     setup = _held_back(job)
     key, values = ladder(job.detector, fine=True)
     detectors = [job.detector.replace(**{key: value}) for value in values]
-    confirmed, onsets = try_detectors(setup, detectors, *_plots(setup.recipe))
-    monitored = ~np.isnan(confirmed).any(axis=0)
-    # Evidence that goes on growing past the strictest threshold is of real change.
-    lasting = monitored & (onsets[-1] < HELD_BACK_DAYS)
+    start = setup.job.period.monitor_start
+    real = LastingChange(tuple(map(job.detector.signal, setup.signals)), np.datetime64(start))
+    confirmed = try_detectors(setup, detectors, *_plots(setup.recipe), left_out=real)
+    monitored, lasting = ~np.isnan(confirmed).any(axis=0), np.isneginf(confirmed).all(axis=0)
     calm = monitored & ~lasting
     if (count := int(calm.sum())) < 1 / false_alarms:
         raise InputError(
@@ -37,8 +38,6 @@ def rehearse(job: Job, false_alarms: float) -> Rehearsal:
             "area or a longer history."
         )
     rates = (confirmed[:, calm] < HELD_BACK_DAYS).mean(axis=1)
-    # The strictest has no false alarms by definition, so it proves nothing.
-    values, rates = values[:-1], rates[:-1]
     (enough,) = np.nonzero(np.maximum.accumulate(rates[::-1])[::-1] <= false_alarms)
     if not enough.size:
         raise InputError(
@@ -46,7 +45,6 @@ def rehearse(job: Job, false_alarms: float) -> Rehearsal:
             f"year, not {false_alarms:.2%}. Check the forest mask, give a higher rate, or "
             "calibrate with references."
         )
-    start = setup.job.period.monitor_start
     return Rehearsal(
         detector=detectors[enough[0]],
         key=key,
@@ -81,8 +79,7 @@ def _held_back(job: Job) -> Setup:
 
 
 def _plots(recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of small squares all over the area, which are quicker to read than
-    as many single pixels."""
+    """The rows and columns of small squares all over the area: quicker than single pixels."""
     whole = Window(0, 0, *recipe.grid.shape)
     shape = [-(-side // PLOT_SIDE) for side in whole.shape]
     count = shape[0] * shape[1]

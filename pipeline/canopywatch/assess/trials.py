@@ -5,44 +5,50 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from canopywatch.assess.lasting import MARGIN, LastingChange
 from canopywatch.assess.visits import visit
 from canopywatch.detectors.days import days_since
 from canopywatch.detectors.method import Method
 from canopywatch.job import Detector
-from canopywatch.layers import CHANGE_DATE, ONSET_DATE, STATUS, Status
+from canopywatch.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.observations import Observations
 from canopywatch.products.dates import decode_dates
 from canopywatch.runner.setup import Setup
 
 
 def try_detectors(
-    setup: Setup, detectors: Sequence[Detector], rows: np.ndarray, cols: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The days of confirmation and of onset since monitoring began, each as (detector, pixel).
+    setup: Setup,
+    detectors: Sequence[Detector],
+    rows: np.ndarray,
+    cols: np.ndarray,
+    left_out: LastingChange | None = None,
+) -> np.ndarray:
+    """The day of confirmation since monitoring began, as (detector, pixel).
 
-    They are infinite where a detector confirms nothing, and NaN where it monitors nothing.
+    It is ∞ where a detector confirms nothing, NaN where it monitors nothing, and −∞ in `left_out`.
     """
     methods = tuple(replace(setup, job=setup.job.replace(detector=one)).method for one in detectors)
-    trials = _Trials(methods, np.datetime64(setup.job.period.monitor_start))
-    widest = max(methods, key=lambda method: method.halo)
-    found = visit(setup, rows, cols, trials, 2 * len(methods), widest)
-    return found[0::2], found[1::2]
+    trials = _Trials(methods, np.datetime64(setup.job.period.monitor_start), left_out)
+    halo = max(MARGIN if left_out else 0, *(method.halo for method in methods))
+    return visit(setup, rows, cols, trials, len(methods), halo=halo, method=methods[0])
 
 
 @dataclass(frozen=True)
 class _Trials:
     methods: tuple[Method, ...]
     start: np.datetime64
+    left_out: LastingChange | None
 
     def __call__(
         self, seen: Observations, rows: np.ndarray, cols: np.ndarray, numbers: np.ndarray
     ) -> np.ndarray:
-        findings = []
-        for method in self.methods:
+        found = np.full((len(self.methods), len(rows)), np.nan, np.float32)
+        for days, method in zip(found, self.methods, strict=True):
             layers = method.read_layers(method.advance(seen, None))
-            status = layers[STATUS.name][rows, cols]
-            otherwise = np.where(status < Status.SHORT_HISTORY, np.inf, np.nan)
-            for layer in (CHANGE_DATE, ONSET_DATE):
-                days = days_since(decode_dates(layers[layer.name][rows, cols]), self.start)
-                findings.append(np.where(status == Status.CONFIRMED, days, otherwise))
-        return np.array(findings, np.float32)
+            status, dates = (layers[layer.name][rows, cols] for layer in (STATUS, CHANGE_DATE))
+            confirmed = status == Status.CONFIRMED
+            days[status < Status.SHORT_HISTORY] = np.inf
+            days[confirmed] = days_since(decode_dates(dates[confirmed]), self.start)
+        if self.left_out:
+            found[self.left_out(seen)[rows, cols] & ~np.isnan(found)] = -np.inf
+        return found

@@ -44,7 +44,7 @@ def tune(
     last = max(scene.day for scene in setup.recipe.scenes)
     truth, is_dated = _truth(references, grid, (start, last))
     _require_both_classes(truth, references.name, "in the area")
-    confirmed, _ = try_detectors(setup, detectors, truth.rows, truth.cols)
+    confirmed = try_detectors(setup, detectors, truth.rows, truth.cols)
     monitored = ~np.isnan(confirmed).all(axis=0)
     truth, confirmed = truth[monitored], confirmed[:, monitored]
     _require_both_classes(truth, references.name, "on monitored ground")
@@ -112,6 +112,6 @@ def _require_both_classes(truth: Truth, name: str, where: str) -> None:
     if min(changed, stable) < FEWEST_PIXELS:
         raise InputError(
             f"{name} has {changed} changed and {stable} stable pixels {where}, and calibration "
-            f"needs {FEWEST_PIXELS} of each. Add some, or check their CRS and dates. If it outlines "
-            "all change, give --complete."
+            f"needs {FEWEST_PIXELS} of each. Add some, or check their CRS and dates. If it "
+            "outlines all change, give --complete."
         )

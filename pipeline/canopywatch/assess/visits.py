@@ -53,11 +53,13 @@ def visit(
     cols: np.ndarray,
     look: Look,
     findings: int,
+    *,
+    halo: int = 0,
     method: Method | None = None,
 ) -> np.ndarray:
     """What `look` finds at the pixels, as (finding, pixel); NaN where there is nothing to see.
 
-    It is shown the surroundings and the area levels that `method` needs.
+    It is shown `halo` pixels around each, and the area levels that `method` needs.
     """
     job, whole = setup.job, setup.recipe
     few = len(_blocks_with(setup, _LARGEST_BLOCK, rows, cols)) <= _THREADS_SUFFICE_BLOCKS
@@ -70,7 +72,7 @@ def visit(
             found = np.full((findings, len(rows)), np.nan, np.float32)
             try:
                 levels = _area_levels(client, replace(setup, recipe=recipe), method, size)
-                errand = _Errand(recipe, levels, look, method.halo if method else 0, rows, cols)
+                errand = _Errand(recipe, levels, look, halo, rows, cols)
                 for numbers, values in map_blocks(client, "Reading", _visit_block, blocks, errand):
                     found[:, numbers] = values
                 return found
