@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from canopywatch.catalog import find_scenes
 from canopywatch.cube.forest import Forest, open_forest
+from canopywatch.cube.placement import check_size
 from canopywatch.cube.terrain import Terrain, open_terrain
 from canopywatch.errors import InputError, ReadFailure, redact
 from canopywatch.geo.area import Region, load_region
@@ -32,6 +33,8 @@ class Site:
 
 def open_site(job: Job) -> Site:
     region = load_region(job.area)
+    if job.area.resolution:
+        check_size(region, job.area.resolution)
     return Site(
         region,
         open_forest(job.area, region, job.period.monitor_start.year),

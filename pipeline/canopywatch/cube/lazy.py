@@ -1,6 +1,7 @@
 """A recipe as a lazy xarray Dataset."""
 
 import logging
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,7 +13,8 @@ import xarray as xr
 
 from canopywatch.cube.reading import BlockReader, describe
 from canopywatch.cube.recipe import Recipe
-from canopywatch.grid import Window
+from canopywatch.errors import InputError
+from canopywatch.grid import Layout, Window
 from canopywatch.layers import COVER, Status
 from canopywatch.observations import read_fine
 from canopywatch.scenes import Pass
@@ -21,6 +23,7 @@ from canopywatch.signals import QUALITY
 logger = logging.getLogger(__name__)
 
 CHUNK_PIXELS, CHUNK_DATES = 512, 16
+MAX_CHUNKS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ def lazy_cube(recipe: Recipe, *, chunk_size: int | None = None) -> xr.Dataset:
     # Chunks hold whole coarse pixels, so they may reach a pixel beyond the grid.
     whole = Window(0, 0, *grid.shape)
     outer = placement.frame(whole)
-    layout = placement.layout(chunk_size or CHUNK_PIXELS)
+    layout = placement.layout(chunk_size or min(CHUNK_PIXELS, recipe.largest_block))
+    _check_chunks(layout, len(passes), len(recipe.bands))
     rows = (outer.row, *layout.row_edges[1:-1], outer.row + outer.height)
     cols = (outer.col, *layout.col_edges[1:-1], outer.col + outer.width)
     plan = dask.delayed(_Chunks(recipe, passes, rows, cols), traverse=False)
@@ -85,6 +89,15 @@ def lazy_cube(recipe: Recipe, *, chunk_size: int | None = None) -> xr.Dataset:
     return cube.rio.write_crs(grid.crs, inplace=True).rio.write_transform(
         grid.transform, inplace=True
     )
+
+
+def _check_chunks(layout: Layout, dates: int, bands: int) -> None:
+    blocks = (len(layout.row_edges) - 1) * (len(layout.col_edges) - 1)
+    if (count := blocks * math.ceil(dates / CHUNK_DATES) * bands) > MAX_CHUNKS:
+        raise InputError(
+            f"The cube would have {count:,} chunks, and the limit is {MAX_CHUNKS:,}. Open a smaller "
+            "area, fewer bands or a preview, or use run, which works block by block."
+        )
 
 
 def _cover(chunks: _Chunks, block_id: tuple[int, ...] = ()) -> np.ndarray:

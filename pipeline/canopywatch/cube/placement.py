@@ -16,6 +16,7 @@ from canopywatch.scenes import Asset, Scene
 from canopywatch.signals import QUALITY
 
 MAX_PIXELS = 10**11
+MAX_BLOCKS = 10**6
 _ROUNDING = 1e-4
 """Of a pixel: an edge this near the lattice lies on it."""
 
@@ -36,6 +37,11 @@ class Placement:
         return block.pad(halo).snap(2, self.anchor)
 
     def layout(self, block_size: int) -> Layout:
+        if (count := self.grid.height * self.grid.width // block_size**2) > MAX_BLOCKS:
+            raise InputError(
+                f"The area makes {count:,} blocks of {block_size} pixels a side, and the limit is "
+                f"{MAX_BLOCKS:,}. Set a larger block_size under [compute], or split the area."
+            )
         row_edges, col_edges = (
             (0, *range(start % block_size or block_size, size, block_size), size)
             for start, size in zip(self.anchor, self.grid.shape, strict=True)
@@ -51,10 +57,13 @@ def place(job: Job, region: Region, scenes: Sequence[Scene]) -> Placement:
     assets = [asset for scene in own for asset in scene.assets.values()]
     epsg = region.epsg or _best_crs(region, assets)
     resolution = job.area.resolution or _finest(assets)
+    check_size(region, resolution)
 
     corners = Counter(
         (asset.bounds[0], asset.bounds[3])
-        for asset in (scene.assets.get(QUALITY) or next(iter(scene.assets.values())) for scene in own)
+        for asset in (
+            scene.assets.get(QUALITY) or next(iter(scene.assets.values())) for scene in own
+        )
         if asset.epsg == epsg
     )
     x, y = min(corners, key=lambda corner: (-corners[corner], corner), default=(0.0, 0.0))
@@ -69,12 +78,16 @@ def place(job: Job, region: Region, scenes: Sequence[Scene]) -> Placement:
         max(bottom - top, 1),
         max(right - left, 1),
     )
-    if grid.height * grid.width > MAX_PIXELS:
+    return Placement(grid, (-top, -left), _coarse_bands(own, resolution))
+
+
+def check_size(region: Region, resolution: float) -> None:
+    width, height = (1000 * side / resolution for side in region.extent_km)
+    if width * height > MAX_PIXELS:
         raise InputError(
-            f"The area has {grid.width} × {grid.height} pixels of {resolution:g} m, and the limit "
+            f"The area has {width:,.0f} × {height:,.0f} pixels of {resolution:g} m, and the limit "
             f"is {MAX_PIXELS:,}. Split it into several jobs, or set a coarser resolution."
         )
-    return Placement(grid, (-top, -left), _coarse_bands(own, resolution))
 
 
 def _best_crs(region: Region, assets: Sequence[Asset]) -> int:

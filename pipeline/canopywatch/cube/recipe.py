@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,8 @@ from canopywatch.layers import Status
 from canopywatch.scenes import Pass, Scene, group_passes
 from canopywatch.signals import QUALITY
 
+_MOST_SAMPLES = 4096
+"""Of a file's pixels across a block, which are in memory together while they are averaged."""
 # A prepared geometry builds its index on first use, which two threads must not do at once.
 _outline_lock = threading.Lock()
 
@@ -45,6 +48,14 @@ class Recipe:
     def speckle_window(self) -> int:
         radar = (scene.source for scene in self.scenes if scene.sensor == "radar")
         return self.sources[min(radar, default=0)].speckle_window
+
+    @property
+    def largest_block(self) -> int:
+        """Pixels a side, a power of two: a coarse grid holds many of the files' pixels in each."""
+        sizes = (asset.resolution for scene in self.scenes for asset in scene.assets.values())
+        finest = min((size for size in sizes if size > 0.1), default=self.grid.resolution)
+        samples = 1 if self.preview else self.grid.resolution / finest
+        return max(2 ** math.floor(math.log2(_MOST_SAMPLES / samples)), 16)
 
     def touches(self, block: Window) -> bool:
         with _outline_lock:

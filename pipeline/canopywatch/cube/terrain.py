@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -63,12 +64,7 @@ class Terrain:
 
     def slopes(self, grid: Grid) -> Slopes:
         """Slopes at the pixel centres of `grid`; flat in and beside the DEM's voids."""
-        heights = self.dem.read(lambda dataset: _read_heights(dataset, grid))
-        along_x, along_y = _gradient(heights, grid.resolution)
-        sin, cos = _grid_north(grid)
-        east, north = along_x * cos + along_y * sin, along_y * cos - along_x * sin
-        up = 1 / np.sqrt(1 + east * east + north * north)
-        return Slopes(*(part.astype(np.float32) for part in (-east * up, -north * up, up)))
+        return _slopes(self, grid)
 
 
 def open_terrain(dem: str, region: Region) -> Terrain:
@@ -82,6 +78,17 @@ def open_terrain(dem: str, region: Region) -> Terrain:
             "one in metres that covers it, or remove dem."
         )
     return Terrain(raster, found.digest, found.files)
+
+
+# Every band and batch of a block asks for the same two: at 10 m and at 20 m.
+@lru_cache(maxsize=4)
+def _slopes(terrain: Terrain, grid: Grid) -> Slopes:
+    heights = terrain.dem.read(lambda dataset: _read_heights(dataset, grid))
+    along_x, along_y = _gradient(heights, grid.resolution)
+    sin, cos = _grid_north(grid)
+    east, north = along_x * cos + along_y * sin, along_y * cos - along_x * sin
+    up = 1 / np.sqrt(1 + east * east + north * north)
+    return Slopes(*(part.astype(np.float32) for part in (-east * up, -north * up, up)))
 
 
 def _read_heights(dataset: DatasetReader, grid: Grid) -> np.ndarray:

@@ -46,6 +46,11 @@ class Region:
         return shapely.multipolygons(polygons.unwrap(polygons.parts_of(self.lonlat))).convex_hull
 
     @property
+    def extent_km(self) -> tuple[float, float]:
+        """Roughly, the width and height of the box around the area."""
+        return _extent_km(self.outline, CRS(self.outline_crs))
+
+    @property
     def place(self) -> str:
         """Where the area lies, in words for a message."""
         return _place_of(self.lonlat)
@@ -209,14 +214,17 @@ def _merge(parts: np.ndarray, name: str) -> shapely.Geometry:
     return parts[0] if len(parts) == 1 else shapely.union_all(parts)
 
 
-def _check_extent(outline: shapely.Geometry, crs: CRS, name: str) -> None:
+def _extent_km(outline: shapely.Geometry, crs: CRS) -> tuple[float, float]:
     west, south, east, north = outline.bounds
     if crs.is_geographic:
         shrink = np.cos(np.radians(np.clip(0, south, north)))
-        width, height = (east - west) * _DEGREE_KM * shrink, (north - south) * _DEGREE_KM
-    else:
-        unit_km = crs.axis_info[0].unit_conversion_factor / 1000
-        width, height = (east - west) * unit_km, (north - south) * unit_km
+        return (east - west) * _DEGREE_KM * shrink, (north - south) * _DEGREE_KM
+    unit_km = crs.axis_info[0].unit_conversion_factor / 1000
+    return (east - west) * unit_km, (north - south) * unit_km
+
+
+def _check_extent(outline: shapely.Geometry, crs: CRS, name: str) -> None:
+    width, height = _extent_km(outline, crs)
     if max(width, height) > MAX_EXTENT_KM:
         raise InputError(
             f"{name} spans {width:,.0f} by {height:,.0f} km, and the limit is {MAX_EXTENT_KM:,} km "
