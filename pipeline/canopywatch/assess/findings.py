@@ -155,5 +155,7 @@ class Rehearsal(Calibration):
             "Not known": "How much change this finds, and how soon: that takes references. A year "
             "with worse drought or haze than this one will have more false alarms.",
         }
+        if value == next(iter(self.rates)):
+            rows["Note"] = "This is the most sensitive value tried."
         first, last = self.period
         return f"{self.stable_pixels:,} stable pixels monitored from {first} to {last}", rows
