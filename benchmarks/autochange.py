@@ -1,10 +1,12 @@
-"""Autochange from two files to COGs, against decoding those files once.
+"""Autochange on two files, against decoding those files once.
 
-    python benchmarks/autochange.py [SIZE ...]
+    python -m benchmarks.autochange [SIZE ...]
 
-The default sizes are a ninth of a Sentinel-2 tile and a whole one, which needs 2 GB of disk. The
+The default sizes are a ninth of a Sentinel-2 tile and a whole one, which needs 3 GB of disk. The
 images repeat a simulated pair of 1024 pixels: seven bands of uint16 in a deflated, tiled GeoTIFF.
-CPU time is that of the client, the scheduler and two workers, after a small run has warmed them.
+`compare` computes every layer of `cw.compare`. `command` is what `canopywatch compare` does: it
+also writes four COGs, the patches and the report. CPU time is that of the client, the scheduler
+and two workers, after a small run has warmed them.
 """
 
 import json
@@ -14,15 +16,16 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
+import dask
 import rasterio
-from distributed import Client
 
+import canopywatch as cw
+from canopywatch.cluster import connect
 from canopywatch.grid import Window
 from canopywatch.twodate.publishing import Publication
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from support.pairs import simulated_pair
+from support.pairs import simulated_pair, stored
 
 TILE, PATTERN = 10_980, 1024
 
@@ -32,41 +35,49 @@ def measure(size: int) -> dict:
     images = simulated_pair(PATTERN)[:2]
     with (
         tempfile.TemporaryDirectory(prefix="canopywatch-") as folder,
-        Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as dask,
+        connect(cw.Compute(workers=2)) as client,
     ):
         small, files = (
             [write(image, f"{folder}/{name}{n}.tif", side) for n, image in enumerate(images)]
             for name, side in (("small", 256), ("large", size))
         )
-        dask.run(warm_up, small, folder)
+        client.run(warm_up, small, folder)
+        warm_up(small, folder)
 
         def cpu() -> float:
-            return time.process_time() + sum(dask.run(time.process_time).values())
+            return time.process_time() + sum(client.run(time.process_time).values())
 
-        decoding, start, began = decode(files), cpu(), time.perf_counter()
-        outcome = Publication(*files, f"{folder}/out").write()
-        spent, wall = cpu() - start, time.perf_counter() - began
-        return {
+        decoding = decode(files)
+        found = {
             "size": size,
             "file_mb": round(sum(Path(file).stat().st_size for file in files) / 1e6),
             "decode_cpu_s": round(decoding, 2),
-            "autochange_cpu_s": round(spent, 2),
-            "times_decoding": round(spent / decoding, 2),
-            "wall_s": round(wall, 1),
-            "worker_peak_mb": max(dask.run(peak_mb).values()),
-            "patches": outcome.summary.patch_count,
         }
+        for name, work in {
+            "compare": lambda: cw.compare(*files).max().compute(),
+            "command": lambda: Publication(*files, f"{folder}/out").write(),
+        }.items():
+            start, began = cpu(), time.perf_counter()
+            work()
+            spent, wall = cpu() - start, time.perf_counter() - began
+            found[name] = {
+                "cpu_s": round(spent, 2),
+                "times_decoding": round(spent / decoding, 2),
+                "wall_s": round(wall, 1),
+                "worker_peak_mb": max(client.run(peak_mb).values()),
+            }
+        return found
 
 
 def write(image, path: str, size: int) -> str:
-    stored = (image.to_dataarray().values * 10_000).round().clip(1, 65_535).astype(np.uint16)
+    values = stored(image)
     with rasterio.open(
         path,
         "w",
         driver="GTiff",
         height=size,
         width=size,
-        count=len(stored),
+        count=len(values),
         dtype="uint16",
         nodata=0,
         crs=image.rio.crs,
@@ -83,7 +94,7 @@ def write(image, path: str, size: int) -> str:
         file.descriptions = tuple(image)
         for block in Window(0, 0, size, size).split(PATTERN):
             window = rasterio.windows.Window(block.col, block.row, block.width, block.height)
-            file.write(stored[:, : block.height, : block.width], window=window)
+            file.write(values[:, : block.height, : block.width], window=window)
     return path
 
 
@@ -98,8 +109,6 @@ def decode(files: list[str]) -> float:
 
 
 def warm_up(files: list[str], folder: str) -> None:
-    import dask
-
     with dask.config.set(scheduler="sync"):
         Publication(*files, tempfile.mkdtemp(dir=folder)).write()
 

@@ -3,10 +3,8 @@
 from datetime import datetime
 
 import numpy as np
-import rasterio
-import xarray as xr
 
-from canopywatch.grid import Grid, Window
+from canopywatch.grid import Window
 from canopywatch.simulate import Event, Scenario
 from canopywatch.simulate.cube import _observe
 from canopywatch.simulate.landscape import build_landscape
@@ -50,15 +48,35 @@ def simulated_pair(size, *, seed=0, cut_share=0.033, sensors=(SENTINEL_2, SENTIN
     return [on_grid(part, scenario.grid, []).drop_dims("time") for part in cropped]
 
 
-def stand_errors(changed, truth):
-    """Omission and commission by stand. A stand counts when half its pixels agree.
+def stand_errors(changed, truth, *, min_pixels=10, fields=False):
+    """Omission and commission among forest stands. One is mapped as cut if half its pixels are.
 
-    Where only gaps were felled, the gaps are one stand and what was left is another.
+    Where only gaps were felled, the gaps are one stand and what was left is another. The default
+    leaves out scraps below the usual mapping unit of 0.1 ha. `fields` counts those as stands too.
     """
     _, stands = np.unique(truth.stand.values * 2 + truth.cut.values, return_inverse=True)
-    size, cut, mapped = (
+    size, cut, mapped, forest = (
         np.bincount(stands.ravel(), np.ravel(weights))
-        for weights in (np.ones(stands.shape), truth.cut, changed)
+        for weights in (np.ones(stands.shape), truth.cut, changed, truth.forest)
     )
-    cut, mapped = cut > 0, mapped >= size / 2
+    scored = (size >= min_pixels) & (fields | (forest >= size / 2))
+    cut, mapped = scored & (cut > 0), scored & (mapped >= size / 2)
     return (cut & ~mapped).sum() / cut.sum(), (mapped & ~cut).sum() / max(mapped.sum(), 1)
+
+
+def recalibrated(image):
+    """Each band with a gain and an offset of its own."""
+    draw = np.random.default_rng(0).uniform
+    return image.map(lambda band: band * draw(0.3, 3) + draw(-0.1, 0.3))
+
+
+def pixel_f1(changed, reference):
+    """Over the pixels where `reference` is 0 or 1."""
+    changed, reference = np.asarray(changed), np.asarray(reference)
+    scored = changed & (reference <= 1)
+    return 2 * (scored & (reference == 1)).sum() / (scored.sum() + (reference == 1).sum())
+
+
+def stored(image):
+    """Reflectance times 10,000, as (band, y, x)."""
+    return (image.to_dataarray().values * 10_000).round().clip(1, 65_535).astype(np.uint16)

@@ -26,7 +26,7 @@ def align(images: Sequence[Image]) -> list[Image]:
     If that grid is not north-up, square and in metres, the local UTM zone's takes its place.
     """
     _require_same_world(images)
-    sizes = [pixel_size(image) for image in images]
+    sizes = [_pixel_size(image) for image in images]
     finest = next(i for i, size in zip(images, sizes, strict=True) if size <= min(sizes) * 1.001)
     frame = finest if _is_map_grid(finest) else _utm_frame(finest)
     window: Window | None = Window(0, 0, *frame.shape)
@@ -94,7 +94,7 @@ def blocks_of(array: da.Array) -> dict[tuple[int, int], Window]:
     }
 
 
-def pixel_size(image: Image) -> float:
+def _pixel_size(image: Image) -> float:
     """The side of a square as large as the middle pixel: in metres, if there is a CRS."""
     side = abs(image.transform.determinant) ** 0.5
     if image.crs is None:
@@ -212,7 +212,7 @@ def _is_map_grid(image: Image) -> bool:
 
 def _utm_frame(image: Image) -> Image:
     """An empty image around `image`: in its CRS if that is fit for maps, else in UTM."""
-    crs, size = image.crs, pixel_size(image)
+    crs, size = image.crs, _pixel_size(image)
     if not _is_map_grid(replace(image, transform=Affine.scale(1, -1))):
         lon, lat = Transformer.from_crs(crs, 4326, always_xy=True).transform(*_middle(image))
         crs = CRS.from_epsg((32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6))

@@ -29,6 +29,8 @@ PRIMARIES, SECONDARIES = 30, TOGETHER
 GROUPS_PER_PRIMARY = 50
 MAX_RED, WATER_NEAR_INFRARED = 0.05, 0.05
 MAX_MAGNITUDE = 999
+UNIFORM_SHARE = 0.9
+"""Of the groups. Small gaps are never uniform, so a strict choice gives them no cluster."""
 GROWTH = 2
 """A cluster has changed only if it lies this many times as far from its primary as it did."""
 
@@ -127,11 +129,9 @@ class Autochange:
         forest = self._is_forest(old.raw(centres[order]), before)
 
         children = np.full((len(order), SECONDARIES, len(after.bands)), np.nan)
-        magnitude, kind = (
-            np.full(MISSING + 1, MAGNITUDE.nodata, np.uint16),
-            np.zeros(MISSING + 1, np.uint8),
-        )
-        primary, cut = np.zeros_like(kind), np.zeros(MISSING + 1, bool)
+        magnitude = np.full(MISSING + 1, MAGNITUDE.nodata, np.uint16)
+        primary, kind = np.zeros((2, MISSING + 1), np.uint8)
+        cut = np.zeros(MISSING + 1, bool)
         for number, label in enumerate(order):
             members = labels == label
             found, *described, grew = self._divide(old.values[members], new, members)
@@ -199,14 +199,14 @@ def _distance(centres: np.ndarray, middle: np.ndarray) -> np.ndarray:
 
 
 def _most_uniform(before: Sample, after: Sample) -> np.ndarray:
-    """The half of the groups that vary least in both images, leaving out those that are flat."""
+    """The groups that vary least in both images, leaving out those that are flat."""
     ranks, flat = [], np.zeros(before.values.shape[2], bool)
     for sample in (before, after):
         within = sample.values.var(axis=1, dtype=float)
         spread = (within / sample.pixels.var(axis=1, dtype=float)[:, None]).sum(axis=0)
         ranks.append(np.searchsorted(np.sort(spread), spread))
-        # An image that was enlarged before it came here is flat in most groups.
+        # An image that has been enlarged is flat in many groups.
         if (spread == 0).mean() < 0.1:
             flat |= spread == 0
     worst = np.maximum(*ranks)
-    return np.flatnonzero(~flat & (worst <= np.median(worst[~flat])))
+    return np.flatnonzero(~flat & (worst <= np.quantile(worst[~flat], UNIFORM_SHARE)))

@@ -1,12 +1,14 @@
 """Level, amplitudes and phases of the seasons, with intervals, from the robust regression."""
 
 import numpy as np
+from scipy import special
 
 from canopywatch.kernels import kalman
 from canopywatch.kernels.irls import harmonic_design
 
-Z_90 = 1.6449
-"""Standard errors in half of a 90% interval."""
+CONFIDENCE = 0.9
+_WIDENING = 1.08
+"""Bisquare weights make the standard errors of Gaussian noise too small by this factor."""
 
 
 def harmonic_names(harmonics: int) -> list[str]:
@@ -22,7 +24,9 @@ def fit_harmonics(
     Intervals of amplitude and phase are linearised, so they hold where the season is clear.
     """
     x, covariance = _regress(series, days, harmonics, min_sigma)
-    values = [x[0], Z_90 * np.sqrt(covariance[0, 0])]
+    freedom = np.maximum(np.isfinite(series).sum(axis=0) - len(x), 1)
+    t = _WIDENING * special.stdtrit(np.arange(len(days) + 2), (1 + CONFIDENCE) / 2)[freedom]
+    values = [x[0], t * np.sqrt(covariance[0, 0])]
     for i in range(1, len(x), 2):
         cos, sin = x[i], x[i + 1]
         cc, cs, ss = covariance[i, i], covariance[i + 1, i], covariance[i + 1, i + 1]
@@ -30,7 +34,7 @@ def fit_harmonics(
         with np.errstate(all="ignore"):
             along = np.sqrt(cos * cos * cc + 2 * cos * sin * cs + sin * sin * ss) / amplitude
             across = np.sqrt(sin * sin * cc - 2 * cos * sin * cs + cos * cos * ss) / amplitude**2
-        values += [amplitude, Z_90 * along, np.arctan2(sin, cos), np.minimum(Z_90 * across, np.pi)]
+        values += [amplitude, t * along, np.arctan2(sin, cos), np.minimum(t * across, np.pi)]
     return np.array(values, np.float32)
 
 

@@ -61,6 +61,7 @@ class _Reader:
         values = self.raster.read(partial(self._read, window=window))
         return values[bands, :: rows.step, :: cols.step]
 
+    @np.errstate(over="ignore")  # nodata may lie beyond float32
     def _read(self, file: DatasetReader, window: tuple[tuple[int, int], ...]) -> np.ndarray:
         stored = file.read(self.indexes, window=window)
         values = stored.astype(np.float32, copy=False)
@@ -81,8 +82,7 @@ class _Reader:
 
 def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
     """Compared in the file's own type, which may have been given a nodata that it cannot hold."""
-    with np.errstate(over="ignore"):
-        return stored == (int(nodata) if stored.dtype.kind in "iu" and nodata % 1 == 0 else nodata)
+    return stored == (int(nodata) if stored.dtype.kind in "iu" and nodata % 1 == 0 else nodata)
 
 
 def _open_file(location: str, zero_is_fill: bool) -> Image:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from canopywatch.errors import InputError
-from canopywatch.twodate.align import align, pixel_size
+from canopywatch.twodate.align import align
 from canopywatch.twodate.autochange import MAX_RED, Autochange, Sensor
 from canopywatch.twodate.classification import class_maps
 from canopywatch.twodate.classmaps import MIN_WIDTH, ClassChange, class_images
@@ -21,7 +21,6 @@ from canopywatch.twodate.method import Method
 from canopywatch.twodate.windows import OpenJob
 
 SIGMAS = 2.0
-_LARGEST_GROUP = 24
 
 
 class Options(TypedDict, total=False):
@@ -102,9 +101,7 @@ def _autochange(request: _Request) -> Setup:
     images, options = request.images(), request.options
     earlier, later = map(Sensor.of, images)
     method = Autochange(earlier, later, options.get("threshold"), options.get("max_red", MAX_RED))
-    # A group spans two of the coarser image's pixels.
-    finer, coarser = sorted(map(pixel_size, images))
-    return Setup(method, align(images), min(2 * round(coarser / finer), _LARGEST_GROUP))
+    return Setup(method, align(images), group=2)
 
 
 def _change_vectors(request: _Request) -> Setup:
