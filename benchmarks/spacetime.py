@@ -1,4 +1,4 @@
-"""Speed and accuracy of the space-time detectors: `python benchmarks/spacetime.py [PART ...]`.
+"""Speed and accuracy of the space-time detectors: `python -m benchmarks.spacetime [PART ...]`.
 
 Needs nrt, netCDF4 and scikit-learn. Times are CPU seconds on one thread, after compilation.
 """
@@ -10,6 +10,7 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from datetime import date
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,7 +24,6 @@ from scipy.ndimage import generic_filter, maximum_filter
 import canopywatch as cw
 from canopywatch.detectors.normalising import window_levels
 from canopywatch.simulate import Event, Scenario, simulate_cube
-from canopywatch.training import train
 
 MYANMAR = Path(__file__).resolve().parents[2] / "shared" / "data" / "myanmar"
 
@@ -32,6 +32,10 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.process_time()
     result = function()
     return time.process_time() - start, result
+
+
+def confirmed(cube: xr.Dataset | xr.DataArray, start: object, detector: cw.Detector) -> np.ndarray:
+    return cw.detect(cube, monitor_start=str(start), detector=detector)["change_date"].values
 
 
 def normalisation() -> dict:
@@ -78,11 +82,12 @@ def mosum() -> dict:
     detector = cw.Detector(method="mosum", normalise="none", despike=False, min_magnitude=0)
 
     def ours(cube: xr.DataArray) -> np.ndarray:
-        return cw.detect(cube, monitor_start=start, detector=detector)["change_date"].values
+        return confirmed(cube, start, detector)
 
-    def theirs(cube: xr.DataArray) -> np.ndarray:
+    def theirs(cube: xr.DataArray, sign: int = 1) -> np.ndarray:
         monitor = MoSum(trend=False, harmonic_order=2)
         monitor.fit(cube.isel(time=times < start), method="OLS")
+        monitor.window *= sign
         for day in times[times >= start]:
             monitor.monitor(cube.sel(time=day).values, day.to_pydatetime())
         days = monitor.detection_date.astype("datetime64[D]")
@@ -91,48 +96,58 @@ def mosum() -> dict:
     for run in (ours, theirs):
         run(cube[:, :8, :8])
     (own_seconds, own), (nrt_seconds, other) = (timed(lambda r=r: r(cube)) for r in (ours, theirs))
-    same = (own == other) | (np.isnat(own) & np.isnat(other))
+    # nrt 0.3.0 starts its window with fitted − observed, and goes on with observed − fitted.
+    same, same_if_mended = (
+        (own == dates) | (np.isnat(own) & np.isnat(dates)) for dates in (other, theirs(cube, -1))
+    )
     return {
         "us_per_series": round(1e6 * own_seconds / side**2, 1),
         "nrt_us_per_series": round(1e6 * nrt_seconds / side**2, 1),
         "times_faster": round(nrt_seconds / own_seconds, 1),
         "same_date_cleared": float(same[: side // 2].mean()),
         "same_result_stable": float(same[side // 2 :].mean()),
+        "same_date_cleared_one_sign": float(same_if_mended[: side // 2].mean()),
+        "same_result_stable_one_sign": float(same_if_mended[side // 2 :].mean()),
     }
 
 
 def myanmar() -> dict:
-    """Real Sentinel-1. Each point is scored by models trained on the other half of the area."""
+    """Real Sentinel-1. Each of five strips is scored by models trained on the other four."""
     with xr.open_dataset(MYANMAR / "s1_30m.nc", decode_coords="all") as stored:
         cube = (stored[["VV", "VH"]].load() / 100).assign_attrs(speckle_window=5)
     points = pd.read_csv(MYANMAR / "points.csv", parse_dates=["date"])
-    west = (points.x < points.x[points.date.notna()].median()).to_numpy()
+    strips = np.digitize(points.x, points.x[points.date.notna()].quantile([0.2, 0.4, 0.6, 0.8]))
     start, at = "2016-01-01", {axis: xr.DataArray(points[axis].to_numpy()) for axis in "xy"}
+    # A screen learns from false alarms, of which the defaults raise too few at 75 stable points.
+    lenient = {"method": "extremes", "window": 25, "percentile": 10}
     detectors: dict[str, dict] = {
         "kalman": {},
         "kalman, area": {"normalise": "area"},
+        "kalman, threshold 2": {"threshold": 2},
+        "kalman, threshold 2, screened": {"threshold": 2, "screen": "model.json"},
         "mosum": {"method": "mosum"},
+        "mosum, area": {"method": "mosum", "normalise": "area"},
         "extremes": {"method": "extremes"},
-        "extremes, percentile 5": {"method": "extremes", "window": 15, "percentile": 5},
-        "extremes, screened": {"method": "extremes", "screen": "model.json"},
+        "extremes, percentile 10": lenient,
+        "extremes, percentile 10, screened": lenient | {"screen": "model.json"},
         "bayes": {"method": "bayes", "densities": "model.json"},
     }
 
-    def confirmed(detector: cw.Detector) -> np.ndarray:
+    def at_points(detector: cw.Detector) -> np.ndarray:
         layers = cw.detect(cube, monitor_start=start, detector=detector)
         return layers["change_date"].compute().sel(at, method="nearest").values
 
     def cross_validated(keys: dict, key: str) -> np.ndarray:
         found = np.full(len(points), "NaT", "datetime64[ns]")
-        for half in (west, ~west):
-            found[half] = confirmed(trained(keys, key, cube, points[~half], start, folder))[half]
+        for own in (strips == strip for strip in range(5)):
+            found[own] = at_points(trained(keys, key, cube, points[~own], start, folder))[own]
         return found
 
     results = {}
     with TemporaryDirectory() as folder:
         for name, keys in detectors.items():
             key = next((key for key in ("screen", "densities") if key in keys), None)
-            found = cross_validated(keys, key) if key else confirmed(cw.Detector(**keys))
+            found = cross_validated(keys, key) if key else at_points(cw.Detector(**keys))
             results[name] = point_accuracy(found, points.date.to_numpy())
     return results
 
@@ -140,9 +155,9 @@ def myanmar() -> dict:
 def trained(
     keys: dict, key: str, cube: xr.Dataset, points: pd.DataFrame, start: object, folder: str
 ) -> cw.Detector:
-    detector = cw.Detector(**keys | {key: Path(folder) / "model.json"})
+    detector = cw.Detector(**keys | {key: Path(folder) / f"{key}.json"})
     points.to_csv(table := Path(folder) / "points.csv", index=False)
-    train(cube, table, detector=detector, monitor_start=str(start), overwrite=True)
+    cw.train(cube, table, detector=detector, monitor_start=str(start), overwrite=True)
     return detector
 
 
@@ -162,7 +177,7 @@ def point_accuracy(found: np.ndarray, dates: np.ndarray) -> dict:
 FALSE_ALARMS = 0.005
 THRESHOLDS = {
     "kalman": np.arange(1.0, 12.1, 0.25),
-    "bayes": 1 / (1 + np.exp(-np.arange(0.0, 12.1, 0.25))),
+    "bayes": 1 / (1 + np.exp(-np.arange(0.0, 15.6, 0.5))),
 }
 
 
@@ -187,48 +202,58 @@ def stable_forest(truth: xr.Dataset) -> np.ndarray:
 
 
 def rainy_season(size: int = 256) -> dict:
-    """Each detector at its lowest threshold that keeps within `FALSE_ALARMS` of stable forest."""
-    cube, truth, start = rainy_world(0, size)
-    lesson, answers, _ = rainy_world(1, size)
-    points = (
-        answers[["event_date", "kind"]].to_dataframe().assign(stable=stable_forest(answers).ravel())
-    )
-    points = points[points.stable | (points.kind == Event.CLEAR_CUT)].sample(1000, random_state=0)
-    points = points.reset_index()[["x", "y", "event_date"]].rename(columns={"event_date": "date"})
+    """Every method as it comes, and two of them with and without radar at equal false alarms."""
+    lesson, answers, start = rainy_world(1, size)
+    points = answers[["event_date", "kind"]].to_dataframe()
+    points = points[stable_forest(answers).ravel() | (points.kind == Event.CLEAR_CUT)]
+    points = points.sample(1000, random_state=0).reset_index()
+    points = points[["x", "y", "event_date"]].rename(columns={"event_date": "date"})
 
     results = {}
     with TemporaryDirectory() as folder:
         bayes = trained({"method": "bayes"}, "densities", lesson, points, start, folder)
-        for detector in (cw.Detector(), bayes):
+        screened = trained({"method": "extremes"}, "screen", lesson, points, start, folder)
+        del lesson
+        cube, truth, _ = rainy_world(0, size)
+        untrained = {name: cw.Detector(method=name) for name in ("kalman", "mosum", "extremes")}
+        for name, how in (untrained | {"extremes, screened": screened, "bayes": bayes}).items():
+            confirmed(cube.head(y=16, x=16), start, how)
+            seconds, found = timed(partial(confirmed, cube, start, how))
+            results[name] = rainy_accuracy(found, truth) | {
+                "us_per_pixel": round(1e6 * seconds / size**2)
+            }
+        for how in (untrained["kalman"], bayes):
             for name, bands in (("optical", cube.drop_vars(["VV", "VH"])), ("with radar", cube)):
-                results[f"{detector.method}, {name}"] = at_equal_alarms(
-                    bands, truth, start, detector
-                )
+                results[f"{how.method}, {name}"] = at_equal_alarms(bands, truth, start, how)
     return results
 
 
 def at_equal_alarms(
     cube: xr.Dataset, truth: xr.Dataset, start: date, detector: cw.Detector
 ) -> dict:
-    stable, thresholds = stable_forest(truth), THRESHOLDS[detector.method]
+    """At the lowest threshold that keeps within `FALSE_ALARMS` of stable forest."""
 
-    def confirmed(threshold: float) -> np.ndarray:
-        how = detector.replace(threshold=float(threshold))
-        return cw.detect(cube, monitor_start=start, detector=how)["change_date"].values
+    @cache
+    def scored(threshold: float) -> dict:
+        found = confirmed(cube, start, detector.replace(threshold=float(threshold)))
+        return {"threshold": round(float(threshold), 6)} | rainy_accuracy(found, truth)
 
     def is_quiet(threshold: float) -> bool:
-        return (~np.isnat(confirmed(threshold)[stable])).mean() <= FALSE_ALARMS
+        return scored(threshold)["false_alarms"] <= FALSE_ALARMS
 
-    threshold = thresholds[bisect_left(thresholds[:-1], True, key=is_quiet)]
-    found, events = confirmed(threshold), truth["event_date"].values
+    thresholds = THRESHOLDS[detector.method]
+    return scored(thresholds[bisect_left(thresholds[:-1], True, key=is_quiet)])
+
+
+def rainy_accuracy(found: np.ndarray, truth: xr.Dataset) -> dict:
+    events = truth["event_date"].values
     delay = (found - events) / np.timedelta64(1, "D")
     # A cut that is missed, or alerted before it happens, counts as never found.
     delay[~(delay >= 0)] = np.inf
     cut = (truth["kind"].values == Event.CLEAR_CUT) & truth["forest"].values
     in_rains = cut & (events < np.datetime64("2022-05-01"))
     return {
-        "threshold": round(float(threshold), 4),
-        "false_alarms": round(float((~np.isnat(found[stable])).mean()), 4),
+        "false_alarms": round(float((~np.isnat(found[stable_forest(truth)])).mean()), 4),
         "found_in_rains": round(float(np.isfinite(delay[in_rains]).mean()), 3),
         "median_delay_in_rains": float(np.median(delay[in_rains])),
         "median_delay_all_year": float(np.median(delay[cut])),

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import canopywatch as cw
 from canopywatch.detectors.bayes import log_likelihood_ratio
-from support.woods import START, detect
+from support.woods import DETECTORS, START, detect, woods
 
 # Under these densities, the log-odds of clearing are −value − 10.
 UNIT = {"forest": [-9.5, 1], "cleared": [-10.5, 1]}
@@ -78,6 +78,15 @@ def test_random_series_follow_the_literal_rules():
 def test_sensors_of_one_day_are_clipped_and_then_fused():
     fused = updated(NDVI=[0.99], B8A=[0.99], VV=[0.7]).probability
     assert fused == pytest.approx(combined(0.9, 0.7), abs=1e-5)
+
+
+def test_a_signal_that_usually_looked_cleared_is_not_heard():
+    cube = woods()
+    cube.VH[:, 14:20, 18:24] -= 5
+    cube.NDVI[:, 19, 23] -= 0.4
+    status = detect(cube, **DETECTORS["bayes"]).status
+    assert (status[15:19, 19:23] != cw.Status.CONFIRMED).all()
+    assert status[19, 23] == cw.Status.SHORT_HISTORY
 
 
 def test_a_probability_at_the_threshold_confirms():

@@ -8,6 +8,7 @@ from scipy.ndimage import generic_filter
 import canopywatch as cw
 from canopywatch.detectors.radar import OrbitLevels, SpeckleFilter
 from canopywatch.observations import Observations
+from canopywatch.simulate import Scenario, score, simulate_cube
 from support.woods import CLEARING, DETECTORS, START, detect, woods
 
 
@@ -99,3 +100,20 @@ def test_grids_that_were_merged_without_resampling_are_refused():
 def test_a_lone_pixel_is_refused_by_methods_that_need_its_neighbours(name):
     with pytest.raises(cw.InputError, match="the forest around it"):
         detect(woods().isel(y=3, x=3), **DETECTORS[name])
+
+
+def test_radar_halves_the_delay_in_the_rains_with_no_more_false_alarms():
+    period = {"history_start": "2019-11-01", "monitor_start": "2021-11-01", "end": "2022-10-31"}
+    cube, truth = simulate_cube(Scenario.rainy_season(size=64, cut_share=0.3, **period))
+    cube = cube.where(truth.forest).assign_attrs(speckle_window=5)
+
+    def scored(cube, threshold):
+        detector = cw.Detector(threshold=threshold)
+        return score(cw.detect(cube, monitor_start="2021-11-01", detector=detector), truth)
+
+    usual = cw.Detector().threshold
+    # Optical alone is given the advantage of a threshold that raises more false alarms.
+    optical, both = scored(cube.drop_vars(["VV", "VH"]), usual / 3), scored(cube, usual)
+    assert both.stable_flagged <= optical.stable_flagged
+    assert both.recall["clear_cut"] > 0.9
+    assert both.delay_days["clear_cut"] <= optical.delay_days["clear_cut"] / 2

@@ -1,5 +1,6 @@
 """Bayesian updating across sensors. Probabilities are held as log-odds, which add."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,11 +34,17 @@ class Bayes(DailyMethod):
         return super().bytes_per_pixel(dates) + 4 * dates * len(self.watched)
 
     def learn(self, history: list[Day], forest: np.ndarray) -> State:
-        previous = np.zeros(forest.shape, np.float32)
+        # A signal that usually looked cleared, as radar does in young stands, would always flag.
+        votes = np.zeros((len(self.watched), *forest.shape), np.int16)
         for day in history:
-            evidence = self._evidence(day, forest.shape)
+            for number, ratio in self._ratios(day):
+                votes[number] += (ratio > 0).astype(np.int16) - (ratio <= 0)
+        trusted, previous = votes <= 0, np.zeros(forest.shape, np.float32)
+        for day in history:
+            evidence = self._evidence(day, trusted)
             np.copyto(previous, evidence, where=np.isfinite(evidence))
-        return {"previous": previous, "odds": np.full(forest.shape, np.nan, np.float32)}
+        odds = np.full(forest.shape, np.nan, np.float32)
+        return {"trusted": trusted, "previous": previous, "odds": odds}
 
     def judge(self, day: Day, state: State, departures: np.ndarray) -> np.ndarray:
         previous, odds = state["previous"], state["odds"]
@@ -46,7 +53,7 @@ class Bayes(DailyMethod):
                 expected = -signal.direction * self.densities[signal.name]["forest"][0]
                 departure[:] = day.image(signal.name) - expected
 
-        evidence = self._evidence(day, odds.shape)
+        evidence = self._evidence(day, state["trusted"])
         evidence[state["events"][events.VERDICT] == events.CONFIRMED] = np.nan
         seen, updated = np.isfinite(evidence), odds + evidence
         raised = np.isnan(odds) & (evidence >= 0)
@@ -54,28 +61,33 @@ class Bayes(DailyMethod):
         np.copyto(odds, previous + evidence, where=raised)
         np.copyto(previous, evidence, where=seen)
         confirmed = (evidence >= 0) & (odds >= float(logit(self.threshold)) - _ROUNDING)
-        return np.uint8(events.CALM) + np.isfinite(odds) + confirmed
+        return np.uint8(events.UNFIT) + state["trusted"].any(axis=0) + np.isfinite(odds) + confirmed
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
         flag_date = self.dates(state["events"][events.FLAG_DAY], np.isfinite(state["odds"]))
         own = {FLAG_DATE.name: flag_date, PROBABILITY.name: expit(state["odds"])}
         return super().read_layers(state) | own
 
-    def _evidence(self, day: Day, shape: tuple[int, ...]) -> np.ndarray:
+    def _evidence(self, day: Day, trusted: np.ndarray) -> np.ndarray:
         """The log-odds of clearing that today adds; NaN where nothing was seen.
 
         One sensor's signals are far from independent, so they count once, by their mean.
         """
-        sums, counts = np.zeros((2, 2, *shape), np.float32)
-        for signal in self.watched:
-            if signal.name in day.images:
-                values = -signal.direction * day.image(signal.name)
-                ratio = log_likelihood_ratio(values, self.densities[signal.name])
-                seen, sensor = np.isfinite(ratio), int(signal.name in RADAR_BANDS)
-                sums[sensor] += np.where(seen, ratio, 0)
-                counts[sensor] += seen
+        sums, counts = np.zeros((2, 2, *trusted.shape[1:]), np.float32)
+        for number, ratio in self._ratios(day):
+            seen = np.isfinite(ratio) & trusted[number]
+            sensor = int(self.signals[number] in RADAR_BANDS)
+            sums[sensor] += np.where(seen, ratio, 0)
+            counts[sensor] += seen
         by_sensor = (sums / np.maximum(counts, 1)).clip(-_MOST_EVIDENCE, _MOST_EVIDENCE)
         return np.where(counts.any(axis=0), by_sensor.sum(axis=0), np.nan)
+
+    def _ratios(self, day: Day) -> Iterator[tuple[int, np.ndarray]]:
+        """The number and the log-likelihood ratio of each signal seen."""
+        for number, signal in enumerate(self.watched):
+            if signal.name in day.images:
+                values = -signal.direction * day.image(signal.name)
+                yield number, log_likelihood_ratio(values, self.densities[signal.name])
 
 
 def log_likelihood_ratio(values: np.ndarray, densities: Densities) -> np.ndarray:
