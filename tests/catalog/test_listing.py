@@ -150,8 +150,11 @@ COLLECTION = json.dumps({"features": ITEMS, "type": "FeatureCollection"}, indent
         COLLECTION.replace("/B", "\\\\B").encode(),
         json.dumps(ITEMS).encode(),
         "\n".join(map(json.dumps, ITEMS)).encode(),
+        "\n".join(map(json.dumps, ITEMS)).replace('"type": "Feature", ', "", 1).encode(),
+        json.dumps(json.loads(COLLECTION, parse_int=float)).encode(),
+        json.dumps(json.loads(COLLECTION, parse_int=str, parse_float=str)).encode(),
     ],
-    ids=["mark", "utf-16", "backslashes", "list", "lines"],
+    ids=["mark", "utf-16", "backslashes", "list", "lines", "no type", "12.0", "numbers as text"],
 )
 def test_item_files_as_people_save_them(tmp_path, content):
     (tmp_path / "saved é.json").write_bytes(content)

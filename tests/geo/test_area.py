@@ -186,6 +186,16 @@ def test_a_damaged_hole_is_not_dropped_in_silence(tmp_path, value):
         region(file=tmp_path / "a.json")
 
 
+@pytest.mark.parametrize("kind", ["feature", None])
+def test_a_feature_of_a_misspelt_type_is_not_dropped_in_silence(tmp_path, kind):
+    path = write_vector(tmp_path / "a.geojson", [WOOD, ISLAND])
+    collection = json.loads(path.read_text())
+    collection["features"][1]["type"] = kind
+    path.write_text(json.dumps(collection))
+    with pytest.raises(InputError, match=f"Feature 2 of .* has the type {kind!r}"):
+        region(file=path)
+
+
 @pytest.mark.parametrize("suffix", ["shp", "geojson", "kml", "gml", "gpkg", "fgb"])
 def test_a_file_that_is_cut_short_loses_no_polygon_in_silence(tmp_path, suffix):
     path = write_vector(tmp_path / f"a.{suffix}", [ISLAND, WOOD])

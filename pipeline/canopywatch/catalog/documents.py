@@ -20,6 +20,7 @@ Json = dict[str, Any]
 
 _SPACE = re.compile(r"[\s\x1e]*")
 _DECODER = json.JSONDecoder()
+_ITEM_KEYS = {"geometry", "properties", "assets"}
 
 
 class Documents(StacApiIO):
@@ -83,7 +84,9 @@ def stream_features(text: str, name: str) -> Generator[Any, None, Json]:
                 rest = {"type": "FeatureCollection"}
             else:
                 rest = yield from _stream_object(cursor)
-                if rest.get("type") == "Feature":
+                # An item whose type is lost or misspelt must not vanish.
+                if rest.get("type") == "Feature" or rest.keys() >= _ITEM_KEYS:
+                    rest["type"] = "Feature"
                     yield rest
             if cursor.at_end():
                 return rest

@@ -111,15 +111,17 @@ def _grid(transform: tuple[Any, ...], shape: tuple[Any, ...]) -> tuple[Any, tupl
         raise ValueError(f"proj:transform {list(transform)} is not an affine transform")
     if steps[1] or steps[3]:
         raise ValueError(f"proj:transform {list(transform)} is rotated, or in GDAL's order")
-    if len(shape) != 2 or min(shape) < 1:
+    sides = tuple(map(float, shape))
+    if len(sides) != 2 or not all(side >= 1 and side.is_integer() for side in sides):
         raise ValueError(f"proj:shape {list(shape)} is not a height and a width")
-    return steps, (int(shape[0]), int(shape[1]))
+    return steps, (int(sides[0]), int(sides[1]))
 
 
 @lru_cache(maxsize=256)
-def _epsg(crs: int | str) -> int:
+def _epsg(crs: float | str) -> int:
     try:
-        code = CRS.from_user_input(crs).to_epsg()
+        # Items that have been through a data frame have 32633.0.
+        code = CRS.from_user_input(str(crs).removesuffix(".0")).to_epsg()
     except CRSError:
         code = None
     if code is None:

@@ -1,5 +1,6 @@
 """Users' vector files: geometries, attributes and CRS, from whichever format they came in."""
 
+import json
 import re
 import shutil
 import tempfile
@@ -104,7 +105,7 @@ def _read_file(path: Path, layer: str | None, name: str, near: Bounds | None) ->
     if suffix in _WKT:
         return parse_wkt(read_text(path), name=name)
     if suffix in _JSON:
-        return _read_dataset(_json_as_utf8(path, name), layer, name)
+        return _read_geojson(_json_as_utf8(path, name), layer, name)
     if suffix in (".kml", ".gml"):
         return _read_dataset(_xml_as_utf8(path, name), layer, name, join_layers=suffix == ".kml")
     if suffix == ".shp":
@@ -159,6 +160,19 @@ def _check_shapefile(path: Path, name: str) -> None:
     # GDAL would give the rows that are cut off as rows without a shape.
     if path.stat().st_size < declared:
         raise InputError(f"{name} is cut short or damaged. Copy it again.")
+
+
+def _read_geojson(content: bytes, layer: str | None, name: str) -> Features:
+    features = _read_dataset(content, layer, name)
+    # GDAL drops, without a word, a feature whose type is lost or misspelt.
+    if len(re.findall(rb'"geometry"\s*:', content)) > len(features.geometries):
+        with suppress(json.JSONDecodeError):
+            for number, row in enumerate(json.loads(content).get("features", ()), start=1):
+                if isinstance(row, dict) and (kind := row.get("type")) != "Feature":
+                    raise InputError(
+                        f'Feature {number} of {name} has the type {kind!r}. Make it "Feature".'
+                    )
+    return features
 
 
 def _json_as_utf8(path: Path, name: str) -> bytes:
