@@ -95,8 +95,8 @@ def _check_chunks(layout: Layout, dates: int, bands: int) -> None:
     blocks = (len(layout.row_edges) - 1) * (len(layout.col_edges) - 1)
     if (count := blocks * math.ceil(dates / CHUNK_DATES) * bands) > MAX_CHUNKS:
         raise InputError(
-            f"The cube would have {count:,} chunks, and the limit is {MAX_CHUNKS:,}. Open a smaller "
-            "area, fewer bands or a preview, or use run, which works block by block."
+            f"The cube would have {count:,} chunks, and the limit is {MAX_CHUNKS:,}. Open a "
+            "smaller area, fewer bands or a preview, or use run, which works block by block."
         )
 
 
