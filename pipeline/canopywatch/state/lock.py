@@ -52,8 +52,11 @@ def _leased(state: Folder) -> Iterator[Callable[[], None]]:
     owner = {"host": _host(), "process": _signature(psutil.Process())}
     try:
         leases.fs.pipe_file(leases.path(name), json.dumps(owner).encode(), mode="create")
-    except FileExistsError:
-        raise _busy(state) from None
+    except OSError:
+        # Stores word a failed condition in different ways.
+        if leases.exists(name):
+            raise _busy(state) from None
+        raise
     for old in earlier:
         leases.remove(old)
 

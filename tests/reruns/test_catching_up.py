@@ -1,0 +1,150 @@
+"""Reruns equal one pass, and do no more than they must."""
+
+import json
+import shutil
+from datetime import date, timedelta
+
+import pytest
+import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import canopywatch as cw
+from canopywatch import cluster
+from canopywatch.state.chain import Link, new_checkpoint, worth_keeping
+from support.dialects import rebased, write_series
+from support.watching import ALL, DIALECT, EARLY, HISTORY, Watch, differing, ids, two_cuts
+
+
+def test_a_rerun_reads_only_the_new_scenes(early, items, one_pass, scenes_read):
+    expected = one_pass(items).maps()
+    assert differing(early.maps(), expected)
+    scenes_read.clear()
+    record = early.run(items)
+    assert sorted(scenes_read) == record["scenes"]["new"] == ids(items[EARLY:])
+    assert (record["run"], record["rewind"]) == (2, None)
+    assert differing(early.maps(), expected) == []
+    assert json.loads((early.output / "run.json").read_text()) == record
+
+
+def test_with_nothing_new_there_is_no_cluster_and_no_new_map(early, monkeypatch, scenes_read):
+    stamps, areas = early.stamps(), cw.status(early.job()).to_dict()["areas_ha"]
+    monkeypatch.delattr(cluster, "connect")
+    assert len(early.new_alerts()) == 1
+    record = early.run()
+    assert early.stamps() == stamps and not scenes_read
+    assert (record["run"], record["areas_ha"], record["blocks"]["computed"]) == (2, areas, 0)
+    assert early.new_alerts() == []
+
+    (early.output / "new_alerts.geojson").unlink()
+    early.run()
+    assert early.stamps() == stamps and early.new_alerts() == []
+
+
+def test_a_deleted_map_comes_back_without_reading(early, scenes_read):
+    expected = early.maps()
+    (early.output / "change_date.tif").unlink()
+    early.run()
+    assert differing(early.maps(), expected) == [] and not scenes_read
+
+
+def test_each_cut_is_announced_once(early, items):
+    (first,) = early.new_alerts()
+    record = early.run(items)
+    (second,) = early.new_alerts()
+    assert [one["properties"]["area_ha"] for one in (first, second)] == [0.36, 1.44]
+    assert record["areas_ha"]["confirmed"] == pytest.approx(1.8)
+    early.run()
+    assert early.archive() == {"000001.geojson": [first], "000002.geojson": [second]}
+
+
+def test_until_replays_history_in_both_directions(resumed, items, one_pass):
+    watch = resumed(items)
+    record = watch.run(until=items[EARLY - 1]["properties"]["datetime"][:10])
+    assert differing(watch.maps(), one_pass(items[:EARLY]).maps()) == []
+    assert record["scenes"]["vanished"] == [] and "set back" in record["notes"][-1]
+    watch.run()
+    assert differing(watch.maps(), one_pass(items).maps()) == []
+    assert list(watch.archive()) == ["000001.geojson"]
+
+
+@settings(max_examples=6)
+@given(seed=st.randoms(use_true_random=True), block_size=st.sampled_from([16, 32, 32]))
+def test_any_order_of_arrival_equals_one_pass(tmp_path_factory, items, one_pass, seed, block_size):
+    arrival = [n + seed.choice([0] * 9 + [1.5, 2.5, 12.5]) for n in range(ALL)]
+    watch = Watch(tmp_path_factory.mktemp("arrivals"), compute={"block_size": block_size})
+    for moment in (*sorted(seed.sample(range(HISTORY - 1, ALL), 3)), 2 * ALL):
+        listed = [item for item, at in zip(items, arrival, strict=True) if at <= moment]
+        watch.run(seed.sample(listed, len(listed)))
+    assert differing(watch.maps(), one_pass(items).maps()) == []
+
+
+@pytest.mark.parametrize("detector", [{"method": "mosum", "window": 9}, {"normalise": "area"}])
+def test_methods_that_look_at_other_pixels_equal_one_pass(tmp_path, items, one_pass, detector):
+    watch = Watch(tmp_path, detector=detector)
+    watch.run(items[: EARLY - 2] + items[EARLY - 1 : EARLY])
+    for levels in watch.output.glob("state/*/levels.json"):
+        levels.write_text("{")
+    watch.run(items)
+    assert differing(watch.maps(), one_pass(items, detector=detector).maps()) == []
+
+
+@pytest.mark.parametrize("site", ["france", "romania"])
+def test_real_sites_equal_one_pass(tmp_path, real_data, one_pass, site):
+    job = cw.Job.from_file(real_data / site / "job.toml")
+    tables = {"area": job.area, "period": job.period}
+    listed = json.loads((real_data / site / "items.json").read_text())["features"]
+    days = {item["id"]: item["properties"]["datetime"][:10] for item in listed}
+    listed = [item for item in listed if days[item["id"]] <= str(job.period.end)]
+    listed = rebased(sorted(listed, key=lambda item: days[item["id"]]), real_data / site)
+
+    watch = Watch(tmp_path, **tables)
+    watch.run(listed[:-20])
+    assert watch.run(listed[:-4] + listed[-3:-2])["rewind"] is None
+    assert watch.run(listed[:-1])["rewind"]["to"] == "checkpoint"
+    assert watch.run(listed)["areas_ha"]["confirmed"] > 1
+    assert differing(watch.maps(), one_pass(listed, **tables).maps()) == []
+
+
+def test_a_moved_job_goes_on_even_with_scenes_that_vanished(tmp_path, items, one_pass):
+    own = write_series(tmp_path / "here", DIALECT, two_cuts())
+    Watch(tmp_path / "here").run(own[: EARLY - 2] + own[EARLY - 1 : EARLY])
+    watch = Watch(shutil.move(tmp_path / "here", tmp_path / "thère [2]"))
+    record = watch.run(own[: EARLY - 1] + own[EARLY:])
+    assert record["rewind"]["to"] == "checkpoint"
+    assert record["scenes"]["vanished"] == [own[EARLY - 1]["id"]]
+    assert watch.run()["blocks"]["computed"] == 0
+    shutil.copytree(watch.output, tmp_path / "plain")
+    assert (
+        differing(Watch(tmp_path, output=tmp_path / "plain").maps(), one_pass(items).maps()) == []
+    )
+
+
+def test_the_state_stops_growing(early, items):
+    counts = []
+    for count in range(EARLY + 1, ALL):
+        early.run(items[:count])
+        counts.append(sum(path.is_file() for path in (early.output / "state").rglob("*")))
+        assert len(list(early.output.glob("state/blocks-*/*/*/"))) <= 3
+    assert max(counts[3:]) <= max(counts[:3])
+
+
+@pytest.mark.parametrize("days_between_runs", [1, 5, 23, 45, 200])
+def test_years_of_runs_keep_three_states_of_which_one_is_a_month_old(days_between_runs):
+    days = (date(2020, 1, 1) + timedelta(days=n) for n in range(0, 3650, 3))
+    links, stored = [Link(day, (), str(day)) for day in days], set()
+    for count in range(30, len(links), max(1, days_between_runs // 3)):
+        chain = links[:count]
+        resumed = next((link for link in reversed(chain) if link.name in stored), None)
+        stored |= {link.name for link in (new_checkpoint(chain, resumed), chain[-1]) if link}
+        stored = worth_keeping(chain, stored, may_skip=False)
+        assert len(stored) <= 3
+        assert 30 <= (chain[-1].day - date.fromisoformat(min(stored))).days <= 92
+
+
+def test_the_state_is_plain_zarr(early, items):
+    assert zarr.open_group(early.output / "state", mode="r").attrs["format"] == 1
+    head = max(early.output.glob("state/blocks-1/r0c0/*/"))
+    state = zarr.open_group(early.output / "state", mode="r")
+    assert len(state.attrs["manifest"]["scenes"]) == EARLY
+    assert state[f"blocks-1/r0c0/{head.name}/layer.status"][:].tobytes() == early.maps()["status"]
