@@ -82,9 +82,9 @@ def check_neighbours(
     pixels = math.prod(cube.sizes[dim] for dim in dims)
     if (has_window and len(dims) < 2) or (detector.normalise != "none" and pixels < FEWEST_PIXELS):
         raise InputError(
-            f"The cube has the sizes {dict(cube.sizes)}, but this detector compares each pixel with "
-            'the forest around it. Give a (time, y, x) cube, or set normalise = "none" with a '
-            'method other than "extremes" and no screen.'
+            f"The cube has the sizes {dict(cube.sizes)}, but this detector compares each pixel "
+            'with the forest around it. Give a (time, y, x) cube, or set normalise = "none" with '
+            'a method other than "extremes" and no screen.'
         )
     mixes_sensors = len({band in RADAR_BANDS for band in bands}) > 1
     if len(dims) == 2 and (has_window or mixes_sensors):
