@@ -81,3 +81,32 @@ def cusum_alerts(standardised, *, alpha, drift, threshold):
             alerts.append(t)
             S[:] = 0
     return alerts
+
+
+def joint_alerts(days, standardised, *, alpha, cap, drift, threshold):
+    """Like `cusum_alerts`, for the joint rule."""
+    g = np.sqrt(chi2.ppf(1 - alpha, 1))
+    shares, previous, alerts = np.zeros(len(standardised)), np.full(len(standardised), -np.inf), []
+    for t, (day, e) in enumerate(zip(days, standardised.T, strict=True)):
+        seen = np.isfinite(e)
+        if n := seen.sum():
+            E = np.clip(e[seen], -cap, cap).sum() / np.sqrt(n * (n + 1) / 2)
+            w = 1 if (e[seen] > g).all() else np.minimum((day - previous[seen]) / 15, 1).mean()
+            shares[seen] = (
+                max(0, np.clip(E / drift, 0, 1) * shares[seen].sum() + w * (E - drift)) / n
+            )
+            previous[seen] = day
+        if shares.sum() > threshold:
+            alerts.append(t)
+            shares[:] = 0
+    return alerts
+
+
+def counter_crossing(standardised, *, alpha, threshold):
+    """The index at which one signal's count reaches the threshold, or None."""
+    g, count = np.sqrt(chi2.ppf(1 - alpha, 1)), 0
+    for t in np.flatnonzero(np.isfinite(standardised)):
+        count = count + 1 if abs(standardised[t]) > g else max(count - 1, 0)
+        if count >= threshold:
+            return t
+    return None

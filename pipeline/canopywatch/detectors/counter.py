@@ -38,7 +38,8 @@ class KalmanCounter:
     def advance(self, observations: Observations, state: State | None) -> State:
         state = state or self.start(observations)
         for innovations in self.filters.advance(observations, state):
-            self.scan(innovations, state)
+            if innovations.days.size:
+                self.scan(innovations, state)
         return state
 
     def scan(self, innovations: Innovations, state: State) -> np.ndarray:
@@ -62,7 +63,7 @@ class KalmanCounter:
         slots, threshold = state["counters"].swapaxes(0, 1), self.filters.detector.threshold
         crossed = (slots[counter.COUNT] >= threshold) & state["forest"]
         status, last_observed = self.filters.coverage(state, crossed.shape[1:])
-        close = slots[counter.COUNT] >= max(threshold - 1, 1)
+        close = slots[counter.LIVE_COUNT] >= max(threshold - 1, 1)
         status[close.sum(axis=0) > len(self.signals) / 2] = Status.PROVISIONAL
 
         change_day, onset_day, magnitude = _vote(slots, crossed, status <= Status.PROVISIONAL)

@@ -1,4 +1,4 @@
-"""The Kalman detector with a CUSUM, of each signal or of their mean."""
+"""The Kalman detector with a CUSUM, of each signal or of all together."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,9 @@ from canopywatch.kernels import cusum
 from canopywatch.layers import LATEST_CHANGE_DATE, MOST_ALERTS, Layer, Status, monitoring_layers
 from canopywatch.observations import Observations
 
-PROVISIONAL_OBSERVATIONS = 1.25
-"""A provisional alert takes this many times the most that one observation can add, so that a
-single missed cloud never raises one and two views of a clearing do."""
+# A provisional alert takes this many anomalies in a row, so that one missed cloud raises none,
+# or a score of this share of the threshold, which is how a slow decline shows.
+PROVISIONAL_ANOMALIES, PROVISIONAL_SHARE = 2, 0.8
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class KalmanCusum:
     def scan(self, innovations: Innovations, state: State) -> np.ndarray:
         """Update a strip's state, and return its scores as (time, y, x)."""
         how, stored = self.filters.detector, state["scan"][:, innovations.rows]
-        settings = cusum.ScanSettings(how.clip, how.drift, how.threshold, how.rule == "joint")
+        joint = how.rule == "joint"
+        settings = cusum.ScanSettings(how.clip, how.drift, how.threshold, how.gate, joint)
         stored[:], scores = map_rows(
             cusum.scan_pixels,
             {"signal time": innovations.departure},
@@ -64,8 +65,8 @@ class KalmanCusum:
         scan, how = state["scan"], self.filters.detector
         status, last_observed = self.filters.coverage(state, scan.shape[1:])
         confirmed = scan[cusum.ALERTS] > 0
-        suspect = scan[cusum.SCORE] > PROVISIONAL_OBSERVATIONS * (how.clip - how.drift)
-        status[suspect] = Status.PROVISIONAL
+        status[scan[cusum.ANOMALIES] >= PROVISIONAL_ANOMALIES] = Status.PROVISIONAL
+        status[scan[cusum.SCORE] > PROVISIONAL_SHARE * how.threshold] = Status.PROVISIONAL
         status[confirmed] = Status.CONFIRMED
 
         def date(slot: int) -> np.ndarray:

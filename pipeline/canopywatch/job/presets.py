@@ -15,15 +15,15 @@ PUHM_2020: dict[str, Any] = {
     "relearn": False,
 }
 
-_INDICES = {"signals": (*PUHM_2020["signals"], "NDMI", "NDVI"), "harmonics": 2, "relearn": True}
+_LEARNING = PUHM_2020 | {"relearn": True}
+_INDICES = _LEARNING | {"signals": (*PUHM_2020["signals"], "NDMI", "NDVI"), "harmonics": 2}
+_JOINT = {"cap": 2.1, "drift": 0.7, "threshold": 4.7, "q_trend": 5e-4, "q_season": 6e-4}
 
 # A threshold means something else under each rule, so each rule brings its own settings.
 BY_RULE: dict[str, dict[str, Any]] = {
-    "joint": PUHM_2020
-    | _INDICES
-    | {"rule": "joint", "drift": 0.75, "threshold": 9.0, "q_trend": 1e-5, "q_season": 1e-4},
-    "cusum": PUHM_2020 | _INDICES,
-    "counter": PUHM_2020 | {"rule": "counter", "signals": ("B04", "B11", "B12"), "threshold": 3.0},
+    "joint": _INDICES | {"rule": "joint", **_JOINT},
+    "cusum": _INDICES,
+    "counter": _LEARNING | {"rule": "counter", "signals": ("B04", "B11", "B12"), "threshold": 3.0},
 }
 DEFAULT_RULE = "joint"
 

@@ -3,14 +3,15 @@
 import numpy as np
 
 from canopywatch.kernels.compile import gufunc
-from canopywatch.kernels.lanes import WIDTH, load, maximum, present, rows, store, where
+from canopywatch.kernels.lanes import WIDTH, load, maximum, minimum, present, rows, store, where
 
 COUNT = 0  # frozen once it has reached the threshold
 FIRST_DAY = 1  # when the count last left 0
 LAST_DAY = 2  # of the newest observation counted
 DEPARTURE = 3  # summed since FIRST_DAY
 LENGTH = 4  # observations since FIRST_DAY
-SLOTS = 5
+LIVE_COUNT = 5  # like COUNT, but it falls again from the threshold
+SLOTS = 6
 
 
 @gufunc(
@@ -38,6 +39,8 @@ def count_anomalies(
             begins = counted & (slots[COUNT] <= 0)
             change = where(abs(y) > gate * load(spread, t, first), 1, -1)
             slots[COUNT] = maximum(slots[COUNT] + where(counted, change, 0), 0)
+            live = maximum(minimum(slots[LIVE_COUNT] + change, threshold), 0)
+            slots[LIVE_COUNT] = where(present(y), live, slots[LIVE_COUNT])
             slots[FIRST_DAY] = where(begins, days[t], slots[FIRST_DAY])
             slots[LAST_DAY] = where(counted, days[t], slots[LAST_DAY])
             slots[DEPARTURE] = where(begins, 0, slots[DEPARTURE]) + where(counted, y, 0)

@@ -21,6 +21,7 @@ from canopywatch.kernels.lanes import (
     minimum,
     present,
     rows,
+    sqrt,
     store,
     where,
 )
@@ -35,20 +36,25 @@ RUN_DAY = 5
 RUN_LENGTH = 6
 RUN_EVIDENCE = 7
 SCORE = 8  # what is compared with the threshold
-SLOTS = 9
-SUMS, RUN_DEPARTURES, RUN_COUNTS, MAGNITUDES = range(4)
+ANOMALIES = 9  # newest observations in a row whose mean e failed the anomaly test
+SLOTS = 10
+# From its rested day on, a signal's next observation counts in full.
+SUMS, RESTED_DAYS, RUN_DEPARTURES, RUN_COUNTS, MAGNITUDES = range(5)
 
 QUIET_DAYS = 365
 """An alert after this long without one belongs to a new event."""
 ONSET_CAP = 8.0
 """Where e is clipped in dating the onset: high enough to tell a felling from a decline."""
+CORRELATED_DAYS = 15.0
+"""Haze, drought and a late spring outlast a revisit, so observations closer than this count less."""
 
 
 class ScanSettings(NamedTuple):
     cap: float  # where e is clipped
     drift: float
     threshold: float
-    joint: float  # 1 for one S of the signals' mean, 0 for the mean of an S per signal
+    gate: float  # of the anomaly test
+    joint: float  # 1 for one S of all signals, 0 for the mean of an S per signal
 
 
 def state_length(signals: int) -> int:
@@ -63,35 +69,56 @@ _slot = step(slot)
 
 
 @step
-def _mean_evidence(e: Rows, n: int, cap: float) -> Lanes:
-    """The mean of the clipped e over the signals seen; NaN if there is none."""
+def _clipped_sum(e: Rows, n: int, cap: float) -> tuple[Lanes, Lanes]:
+    """The sum of the clipped e over the signals seen, and their number."""
     total = count = full(0)
     for i in range(n):
         total += where(present(e[i]), maximum(minimum(e[i], cap), -cap), 0)
         count += where(present(e[i]), 1, 0)
-    return total / count
+    return total, count
 
 
 @step
-def _accumulate(scan: Rows, e: Rows, n: int, seen: Mask, how: ScanSettings) -> None:
-    """S = max(0, S + clip(e) − drift). What was not seen leaves S as it is."""
-    if how.joint:
-        score = maximum(scan[SCORE] + _mean_evidence(e, n, how.cap) - how.drift, 0)
-    else:
-        total = full(0)
-        for i in range(n):
-            S = scan[_slot(SUMS, i, n)]
-            raised = maximum(S + maximum(minimum(e[i], how.cap), -how.cap) - how.drift, 0)
-            scan[_slot(SUMS, i, n)] = where(present(e[i]), raised, S)
-            total += scan[_slot(SUMS, i, n)]
-        score = total / n
-    scan[SCORE] = where(seen, score, scan[SCORE])
+def _sum_each(scan: Rows, e: Rows, n: int, how: ScanSettings) -> Lanes:
+    """The mean of S = max(0, S + clip(e) − drift). A signal that was not seen keeps its S."""
+    total = full(0)
+    for i in range(n):
+        S = scan[_slot(SUMS, i, n)]
+        raised = maximum(S + maximum(minimum(e[i], how.cap), -how.cap) - how.drift, 0)
+        scan[_slot(SUMS, i, n)] = where(present(e[i]), raised, S)
+        total += scan[_slot(SUMS, i, n)]
+    return total / n
 
 
 @step
-def _extend_run(scan: Rows, y: Rows, e: Rows, n: int, seen: Mask, day: float) -> None:
+def _sum_jointly(scan: Rows, e: Rows, n: int, day: float, how: ScanSettings) -> Lanes:
+    """S = max(0, kept × S + weight × (evidence − drift)), held in shares by the signals seen.
+
+    The others keep their shares, so a radar pass cannot refute what only optical bands show.
+    """
+    total, count = _clipped_sum(e, n, how.cap)
+    # Of variance 1 if any two signals correlate by a half.
+    evidence = total / sqrt(count * (count + 1) * 0.5)
+    S, early, weakest = full(0), full(0), full(np.inf)
+    for i in range(n):
+        S += where(present(e[i]), scan[_slot(SUMS, i, n)], 0)
+        rested = scan[_slot(RESTED_DAYS, i, n)]
+        early += where(present(e[i]), maximum(rested - day, 0), 0)
+        scan[_slot(RESTED_DAYS, i, n)] = where(present(e[i]), full(day) + CORRELATED_DAYS, rested)
+        weakest = minimum(e[i], weakest)
+    weight = where(weakest > how.gate, 1, 1 - early / (count * CORRELATED_DAYS))
+    kept = maximum(minimum(evidence / how.drift, 1), 0)
+    share, score = maximum(kept * S + weight * (evidence - how.drift), 0) / count, full(0)
+    for i in range(n):
+        scan[_slot(SUMS, i, n)] = where(present(e[i]), share, scan[_slot(SUMS, i, n)])
+        score += scan[_slot(SUMS, i, n)]
+    return score
+
+
+@step
+def _extend_run(scan: Rows, y: Rows, e: Rows, n: int, evidence: Lanes, day: float) -> None:
     """Add the date to the run, or begin a new run if that is the likelier shift."""
-    evidence = _mean_evidence(e, n, ONSET_CAP)
+    seen = present(evidence)
     total, length = scan[RUN_EVIDENCE] + evidence, scan[RUN_LENGTH] + 1
     likelier = (evidence > 0) & (evidence * evidence * length > total * total)
     begins = seen & ((scan[SCORE] <= 0) | (scan[RUN_EVIDENCE] <= 0) | likelier)
@@ -102,6 +129,16 @@ def _extend_run(scan: Rows, y: Rows, e: Rows, n: int, seen: Mask, day: float) ->
         departure, count = _slot(RUN_DEPARTURES, i, n), _slot(RUN_COUNTS, i, n)
         scan[departure] = where(begins, 0, scan[departure]) + where(present(e[i]), y[i], 0)
         scan[count] = where(begins, 0, scan[count]) + where(present(e[i]), 1, 0)
+
+
+@step
+def _observe(scan: Rows, y: Rows, e: Rows, n: int, day: float, how: ScanSettings) -> None:
+    total, count = _clipped_sum(e, n, ONSET_CAP)
+    mean, seen = total / count, count > 0
+    _extend_run(scan, y, e, n, mean, day)
+    scan[ANOMALIES] = where(mean > how.gate, scan[ANOMALIES] + 1, where(seen, 0, scan[ANOMALIES]))
+    score = _sum_jointly(scan, e, n, day, how) if how.joint else _sum_each(scan, e, n, how)
+    scan[SCORE] = where(seen, score, scan[SCORE])
 
 
 @step
@@ -139,7 +176,7 @@ def scan_pixels(
     `departure` and `spread` are the filter's, by signal. `scores` is each date's score before
     an alert resets it.
     """
-    how = ScanSettings(settings[0], settings[1], settings[2], settings[3])
+    how = ScanSettings(settings[0], settings[1], settings[2], settings[3], settings[4])
     n = len(directions)
     scan, y, e = rows(len(state)), rows(n), rows(n)
 
@@ -153,8 +190,7 @@ def scan_pixels(
                 e[i] = directions[i] * y[i] / load(spread[i], t, first)
                 seen |= present(e[i])
             if anywhere(seen):
-                _extend_run(scan, y, e, n, seen, days[t])
-                _accumulate(scan, e, n, seen, how)
+                _observe(scan, y, e, n, days[t], how)
             store(scores, t, first, scan[SCORE])
             if anywhere(scan[SCORE] > how.threshold):
                 _raise_alert(scan, n, scan[SCORE] > how.threshold, days[t])
