@@ -26,7 +26,7 @@ _HINT = "Click a pixel to see why it has its status."
 
 
 class _Errands:
-    """Works in the background, so that the notebook stays free. A newer errand ousts a waiting one."""
+    """Works in the background, so the notebook stays free. A new errand ousts a waiting one."""
 
     def __init__(self, report: ipywidgets.HTML) -> None:
         self._thread, self._report = ThreadPoolExecutor(1), report

@@ -41,7 +41,7 @@ class Places:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, job: Job) -> Self:
+    def of(cls, job: Job, *, needs_maps: bool = False) -> Self:
         site = open_site(job)
         with explaining_storage(f"Cannot read {job.output}", "Check the path and its permissions."):
             manifest = load_manifest(Output(Folder(job.output)).state)
@@ -50,8 +50,12 @@ class Places:
             try:
                 refuse_changes(manifest.settings, binding_settings(job, site), job.output)
             except StateError:
+                if needs_maps:
+                    raise
                 manifest, note = None, "The maps were made with other settings, and may differ."
         if not manifest:
+            if needs_maps:
+                raise StateError(f"{job.output} holds no maps yet. Run the job first.")
             setup = set_up(job, site)
             require_history(job, setup.recipe.scenes)
             return cls(setup, None, (note,))

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from canopywatch.errors import InputError, StateError
+from canopywatch.errors import InputError
 from canopywatch.explore.places import Places
 from canopywatch.job import Job
+from canopywatch.runner.status import status
 
 if TYPE_CHECKING:
     from canopywatch.explore.leaflet import ChangeMap
@@ -25,9 +26,5 @@ def show_map(job: Job, *, basemap: Any = None) -> "ChangeMap":
         raise InputError(
             f"The map needs {error.name}. Install canopywatch with its notebook extra."
         ) from None
-    places = Places.of(job)
-    if not places.manifest:
-        raise StateError(
-            f"{job.output} holds no maps made with this job's settings. Run the job first."
-        )
-    return ChangeMap(places, places.manifest.record["monthly_ha"], basemap)
+    places = Places.of(job, needs_maps=True)
+    return ChangeMap(places, status(job).to_dict()["monthly_ha"], basemap)

@@ -1,0 +1,125 @@
+"""Draw docs/demo.png, the README's picture, from the demo.
+
+python docs/picture.py [DIR]
+
+The demo is run in DIR, or in a temporary folder, unless it is there already.
+"""
+
+import io
+import sys
+from datetime import date
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure, FigureBase
+from PIL import Image
+from scipy.ndimage import distance_transform_edt
+
+import canopywatch as cw
+from canopywatch.cube.recipe import Recipe
+from canopywatch.demo import run_demo
+from canopywatch.explore.figure import INK, draw_series
+from canopywatch.explore.imagery import composite
+from canopywatch.explore.places import Places
+from canopywatch.explore.views import ChangeLayers, clear_days
+from canopywatch.grid import Window
+from canopywatch.products.palette import STATUS_CLASSES, month_colours, rgb
+from canopywatch.products.stretch import Stretch
+from canopywatch.storage import Folder
+
+TARGET = Path(__file__).with_name("demo.png")
+SIGNALS = ("B11", "NDMI")
+_SUMMER = range(6, 10)
+_TITLE = {"loc": "left", "size": 11.5, "color": INK}
+
+
+def draw(job: cw.Job) -> Figure:
+    places, maps = Places.of(job), cw.open_output(job.output).compute()
+    row, col = _clear_cut(maps)
+    why = places.explain(float(maps.x[col]), float(maps.y[row]), maps.rio.crs)
+
+    figure = Figure(figsize=(12, 9))
+    figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.06, rect=(0.005, 0, 0.99, 0.985))
+    top, bottom = figure.subfigures(2, height_ratios=(4.7, 4.3))
+    panels = top.subplots(1, 3)
+    _draw_summers(panels[:2], places)
+    _draw_change(top, panels[2], job, maps)
+    for axes in panels:
+        for colour, width in ((INK, 3.6), ("white", 1.6)):
+            axes.plot(col, row, "o", ms=13, mfc="none", mec=colour, mew=width)
+        axes.set_axis_off()
+    kilometre, edge = 1000 / places.setup.recipe.grid.resolution, maps.sizes["y"] - 14
+    panels[0].plot([12, 12 + kilometre], [edge, edge], color="white", lw=3)
+    panels[0].text(12 + kilometre / 2, edge - 7, "1 km", color="white", ha="center", weight="bold")
+
+    draw_series(bottom, why, SIGNALS)
+    bottom.axes[0].set_xlim(left=np.datetime64(job.period.monitor_start) - 730)
+    bottom.axes[0].set_title("Why the circled pixel alerted", **_TITLE)
+    return figure
+
+
+def _clear_cut(maps: xr.Dataset) -> tuple[int, int]:
+    """The pixel deepest inside a strong change of summer."""
+    strong = maps["magnitude"].sel(signal="B11") > 0.08
+    depth = distance_transform_edt(np.pad(strong & maps["onset_date"].dt.month.isin([5, 6, 7]), 1))
+    return divmod(int(depth[1:-1, 1:-1].argmax()), maps.sizes["x"])
+
+
+def _draw_summers(panels: list[Axes], places: Places) -> None:
+    recipe, year = places.setup.recipe, places.setup.job.period.monitor_start.year
+    summer = [day for day in clear_days(recipe) if day.month in _SUMMER]
+    years = (year - 1, year)
+    images = np.stack([_median(recipe, [d for d in summer if d.year == one]) for one in years])
+    for axes, one, colours in zip(panels, years, Stretch.fit(images).colours(images), strict=True):
+        axes.imshow(colours, interpolation="nearest")
+        axes.set_title(f"Simulated Sentinel-2, summer {one}", **_TITLE)
+
+
+def _median(recipe: Recipe, days: list[date]) -> np.ndarray:
+    """Of the newest few, which hides haze that the cloud mask missed."""
+    views = [composite(recipe, recipe.grid, days[first:]) for first in range(min(len(days), 5))]
+    return np.ma.median(np.ma.masked_invalid(views), axis=0).filled(np.nan)
+
+
+def _draw_change(figure: FigureBase, axes: Axes, job: cw.Job, maps: xr.Dataset) -> None:
+    months, status = month_colours(cw.status(job).to_dict()["monthly_ha"]), maps["status"].values
+    layers = ChangeLayers.open(Folder(job.output), months)
+    change = layers.colours(0, Window(0, 0, *status.shape))[..., :3]
+    forest, other = (rgb(STATUS_CLASSES[s][1]) for s in (cw.Status.STABLE, cw.Status.NOT_FOREST))
+    ground = np.where(status[..., None] < cw.Status.NOT_FOREST, forest, other)
+    confirmed = status[..., None] == cw.Status.CONFIRMED
+    axes.imshow(np.where(confirmed, change, ground).astype(np.uint8), interpolation="nearest")
+    axes.set_title("Confirmed change, by month", **_TITLE)
+    ramp = ScalarMappable(Normalize(-0.5, len(months) - 0.5), ListedColormap([*months.values()]))
+    bar = figure.colorbar(ramp, cax=axes.inset_axes((0, -0.05, 1, 0.03)), orientation="horizontal")
+    bar.set_ticks(range(len(months)), labels=pd.to_datetime([*months]).strftime("%b"), size=8.5)
+    bar.ax.tick_params(length=0)
+    bar.outline.set_visible(False)
+
+
+def save(figure: Figure, target: Path) -> None:
+    """With a palette, which makes the file several times smaller."""
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=120)
+    picture = Image.open(content).convert("RGB")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, 1, dither=Image.Dither.NONE).save(
+        target, optimize=True
+    )
+
+
+def main(folder: Path) -> None:
+    if not (folder / "out" / "run.json").exists():
+        run_demo(folder)
+    save(draw(cw.Job.from_file(folder / "job.toml")), TARGET)
+    print(f"{TARGET}: {TARGET.stat().st_size / 1000:.0f} kB")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1] if sys.argv[1:] else scratch))
