@@ -163,3 +163,6 @@ def test_references_of_change_alone_are_not_taken_for_a_perfect_map(maps, tmp_pa
     assert "plain counts" in cw.assess_accuracy(maps, points).notes[0]
     with pytest.raises(cw.InputError, match="outline nothing"):
         cw.assess_accuracy(maps, points, complete=True)
+    write_rows(outline, [{"wkt": OUTLINE, "label": label} for label in ("change", "unsure")])
+    with pytest.raises(cw.InputError, match="1 blank or unsure"):
+        cw.assess_accuracy(maps, outline, complete=True)

@@ -1,9 +1,11 @@
 """Calibration, and delay in clear observations, on a small simulated catalogue."""
 
+import shutil
 import tomllib
 from collections import Counter
 from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ from canopywatch.assess.visits import pack
 from canopywatch.cli import app
 from canopywatch.cube import reading
 from canopywatch.cube.inventory import open_site
+from canopywatch.errors import UnreadableScenesError
 from canopywatch.observations import Floats, Observations
 from canopywatch.runner.setup import set_up
 from canopywatch.signals import SIGNALS
@@ -121,6 +124,24 @@ def test_scattered_pixels_get_the_dates_of_the_whole_map(job, settings):
     np.testing.assert_array_equal(
         try_detectors(setup, [job.detector], rows[some], cols[some])[0], whole[some]
     )
+
+
+def test_an_unreadable_scene_stops_calibration_unless_the_job_skips_such(job, references, tmp_path):
+    job = job.replace(
+        period=job.period.replace(history_start="2020-10-01"), compute={"block_size": 32}
+    )
+    scenes = set_up(job, open_site(job)).recipe.scenes
+    file = Path(scenes[-1].assets["SCL"].href)
+    shutil.move(file, tmp_path / "away")
+    try:
+        with pytest.raises(UnreadableScenesError, match=scenes[-1].id):
+            cw.calibrate(job, references, sweep={"threshold": [4]})
+        skipping = job.replace(source=job.source.replace(on_unreadable="skip"))
+        found = cw.calibrate(skipping, references, sweep={"threshold": [4]})
+    finally:
+        shutil.move(tmp_path / "away", file)
+    without = job.replace(until=scenes[-2].day, compute={})
+    assert found.trials == cw.calibrate(without, references, sweep={"threshold": [4]}).trials
 
 
 def passes(values, **others):

@@ -102,7 +102,7 @@ def _notes(known: References, agreement: Agreement, design: Design, maps: Maps) 
     outcomes = agreement.blind.sum(axis=0)
     if isinstance(known, ReferenceFeatures):
         if known.unlabelled:
-            yield f"Left out for lack of a label: {known.unlabelled:,}."
+            yield f"Without a label, and so assumed to be like the rest: {known.unlabelled:,}."
         off = len(known.changed) - outcomes[: Outcome.UNMONITORED].sum()
         if known.places.are_points and off > 0:
             yield f"Not on monitored ground, and so not scored: {off:,}."

@@ -16,7 +16,7 @@ MOST_CANDIDATES = 1000
 Sweep = Mapping[str, Sequence[Any]]
 """Values to try, by their key under [detector]."""
 
-_FEW_STEPS = 2.0 ** (np.arange(-3, 4) / 2)
+_FEW_STEPS = 2.0 ** (np.arange(-3, 5) / 3)
 _MANY_STEPS = 2.0 ** (np.arange(-8, 9) / 4)
 
 

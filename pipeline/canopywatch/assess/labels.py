@@ -74,7 +74,9 @@ def read_strata(sheet: Sheet, count: int) -> tuple[np.ndarray, dict[str, float]]
     if column is None or not any(column.cells):
         return np.zeros(count, np.intp), {}
     if "" in column.cells:
-        raise column.fault(column.cells.index(""), "but other rows have one. Fill it in.")
+        raise column.fault(
+            column.cells.index(""), "but other rows have one. Fill it in, or delete the row."
+        )
     names, strata = np.unique([_key(cell) for cell in column.cells], return_inverse=True)
     hectares = np.full(len(names), np.nan)
     for heading, unit in _AREAS_IN_HA.items():

@@ -175,6 +175,11 @@ def read_references(
         if complete and places.are_points:
             raise InputError(f"{places.name} holds points, which outline nothing. Drop --complete.")
         given = _label(places, sheet, column, wanted, day_first, complete)
+        if complete and given.unlabelled:
+            raise InputError(
+                f"{given.name} has {given.unlabelled} blank or unsure outlines, which --complete "
+                "would count as stable. Label or delete them."
+            )
     return CompleteReferences(given) if complete else given
 
 

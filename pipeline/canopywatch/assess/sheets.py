@@ -40,7 +40,7 @@ class Column:
     places: list[str]
     """Where each cell is, such as "line 7"."""
 
-    def fault(self, row: int, cause: str) -> InputError:
+    def fault(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(
             f"{self.file}, {self.places[row]}: {self.heading} is {self.cells[row][:80]!r}, {cause}"
         )

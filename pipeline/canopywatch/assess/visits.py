@@ -1,6 +1,5 @@
 """Read the scenes around chosen pixels only, once, on the workers."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -23,8 +22,6 @@ from canopywatch.runner.levels import with_area_levels
 from canopywatch.runner.setup import Setup
 from canopywatch.runner.sizing import choose_block_size
 from canopywatch.storage import Folder
-
-logger = logging.getLogger(__name__)
 
 _LARGEST_BLOCK = 512
 """Half a run's, since here the history and the monitoring period are in memory together."""
@@ -61,26 +58,23 @@ def visit(
 
     It is shown `halo` pixels around each, and the area levels that `method` needs.
     """
-    job, whole = setup.job, setup.recipe
+    job = setup.job
     few = len(_blocks_with(setup, _LARGEST_BLOCK, rows, cols)) <= _THREADS_SUFFICE_BLOCKS
     with cluster.connect(job.compute, threads_suffice=few) as client:
         size = min(choose_block_size(setup, *cluster.capacity(client, job.compute)), _LARGEST_BLOCK)
         blocks = _blocks_with(setup, size, rows, cols)
         skipped: unreadable.Unreadable = ()
         while True:
-            recipe = unreadable.without(whole, skipped)
+            usable = replace(setup, recipe=unreadable.without(setup.recipe, skipped))
             found = np.full((findings, len(rows)), np.nan, np.float32)
             try:
-                levels = _area_levels(client, replace(setup, recipe=recipe), method, size)
-                errand = _Errand(recipe, levels, look, halo, rows, cols)
+                levels = _area_levels(client, usable, method, size)
+                errand = _Errand(usable.recipe, levels, look, halo, rows, cols)
                 for numbers, values in map_blocks(client, "Reading", _visit_block, blocks, errand):
                     found[:, numbers] = values
                 return found
             except UnreadableScenesError as error:
-                failures = unreadable.skippable(recipe, error, vars(error)["block"])
-                for failure, _ in failures:
-                    logger.warning("Skipping %s", failure)
-                skipped += failures
+                skipped = unreadable.skip_more(usable, None, skipped, error)
 
 
 def _area_levels(
