@@ -5,6 +5,7 @@ python flows/regions.py styria.toml tyrol.toml --cron "17 5 * * *"
 
 import subprocess
 import sys
+from collections import deque
 from pathlib import Path
 from threading import Timer
 from typing import Annotated, Any
@@ -43,7 +44,7 @@ def rerun_region(job_file: str, scheduler: str | None, timeout_s: float) -> None
     """`canopywatch run` in a process of its own, so that even a crash spares the other regions."""
     options = ["--scheduler", scheduler] if scheduler else []
     command = [sys.executable, "-Xutf8", "-m", "canopywatch", "run", *options, "--", job_file]
-    logger, last_line = get_run_logger(), ""
+    logger, last_lines = get_run_logger(), deque[str](maxlen=5)
     with subprocess.Popen(
         command,
         stdout=subprocess.PIPE,
@@ -56,7 +57,8 @@ def rerun_region(job_file: str, scheduler: str | None, timeout_s: float) -> None
         timer.start()
         try:
             for line in filter(None, map(str.rstrip, process.stdout or ())):
-                logger.info("%s", last_line := line)
+                logger.info("%s", line)
+                last_lines.append(line)
             code, timed_out = process.wait(), timer.finished.is_set()
         finally:
             timer.cancel()
@@ -64,7 +66,7 @@ def rerun_region(job_file: str, scheduler: str | None, timeout_s: float) -> None
     if code and timed_out:
         raise RegionError(f"Stopped after {timeout_s:g} s. Allow more with --timeout-s.", code)
     if code:
-        raise RegionError(f"Exit code {code}. {last_line}", code)
+        raise RegionError("\n".join([f"Exit code {code}.", *last_lines]), code)
 
 
 @flow(name="canopywatch")

@@ -27,7 +27,10 @@ block_size = 32
 
 @pytest.fixture(scope="session")
 def region(tmp_path_factory):
-    """A simulated catalogue's folder, with job.toml and the maps of a local run in `expected`."""
+    """A simulated catalogue's folder, with job.toml and the outputs of two local runs.
+
+    `expected` has all scenes, and `earlier` lacks the last few.
+    """
     folder = tmp_path_factory.mktemp("region")
     with dask.config.set(scheduler="sync"):
         job_file = simulate(folder, SCENARIO).job_file
@@ -35,8 +38,10 @@ def region(tmp_path_factory):
     options = {"n_workers": 1, "threads_per_worker": 1, "host": HOST, "protocol": "tcp"}
     options |= {"dashboard_address": f"{HOST}:0", "set_as_default": False}
     with Client(processes=False, **options) as client, client.as_current():
-        result = cw.run(cw.Job.from_file(job_file).replace(output=folder / "expected"))
-    assert result.changed_ha > 1
+        job = cw.Job.from_file(job_file)
+        whole = cw.run(job.replace(output=folder / "expected"))
+        earlier = cw.run(job.replace(output=folder / "earlier", until="2022-08-01"))
+    assert whole.changed_ha > earlier.changed_ha
     return folder
 
 

@@ -1,0 +1,54 @@
+"""The cron line, and the clusters that canopywatch starts itself."""
+
+import os
+import re
+import shutil
+import subprocess
+
+import psutil
+
+import canopywatch as cw
+from canopywatch import cluster
+from support.deployment import BIN, DEPLOY, assert_same_maps, listening
+from support.servers import HOST
+
+
+def as_cron(job_file):
+    """Run the crontab's line as cron does, with its three paths set. Returns the mail."""
+    *settings, line = (
+        line for line in (DEPLOY / "crontab").read_text().splitlines() if line and line[0] != "#"
+    )
+    *times, command = line.split(maxsplit=5)
+    assert all(re.fullmatch(r"\d+|\*", field) for field in times)
+    assert "%" not in command, "cron takes it for a line break"
+    paths = {"CANOPYWATCH": BIN / "canopywatch", "JOB": job_file, "LOG": f"{job_file}.log"}
+    assert {setting.partition("=")[0] for setting in settings} == set(paths)
+    kept = {name: os.environ[name] for name in ("HOME", "NUMBA_CACHE_DIR") if name in os.environ}
+    return subprocess.check_output(
+        ["/bin/sh", "-c", command],
+        env={"PATH": "/usr/bin:/bin"} | kept | paths,
+        cwd="/",
+        stdin=subprocess.DEVNULL,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def test_cron_reruns_a_job_in_silence(region, write_job, tmp_path):
+    job_file = write_job(tmp_path / "my forest" / "job.toml")
+    shutil.copytree(region / "earlier", job_file.parent / "out")
+    assert as_cron(job_file) == ""
+    assert_same_maps(job_file.parent / "out", region / "expected")
+    assert "Changed" in job_file.with_suffix(".toml.log").read_text()
+
+
+def test_cron_mails_a_failure(tmp_path):
+    mail = as_cron(tmp_path / "absent.toml")
+    assert mail.startswith("Exit code 2\n")
+    assert "absent.toml" in mail
+
+
+def test_the_cluster_of_a_small_rerun_listens_on_loopback_only():
+    before = listening(psutil.Process())
+    with cluster.connect(cw.Compute(workers=1), threads_suffice=True):
+        assert {host for host, _ in listening(psutil.Process()) - before} == {HOST}
