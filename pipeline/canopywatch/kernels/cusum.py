@@ -46,7 +46,7 @@ QUIET_DAYS = 365
 ONSET_CAP = 8.0
 """Where e is clipped in dating the onset: high enough to tell a felling from a decline."""
 CORRELATED_DAYS = 15.0
-"""Haze, drought and a late spring outlast a revisit, so observations closer than this count less."""
+"""Haze, drought and a late spring outlast a revisit, so closer observations count less."""
 
 
 class ScanSettings(NamedTuple):
