@@ -15,6 +15,7 @@ import rasterio
 import xarray as xr
 
 import canopywatch as cw
+from canopywatch.simulate.schedule import LANDSAT, RADAR, SENTINEL_2
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.pairs import pixel_f1, recalibrated, simulated_pair, stand_errors
@@ -63,6 +64,14 @@ def simulated_scores(seed: int) -> dict[str, str]:
         for later, mask in ((after, None), (after, truth.forest), (recalibrated(after), None))
     )
 
+    landsat, _, _ = simulated_pair(1024, seed=seed, sensors=(LANDSAT, SENTINEL_2))
+    _, radar, _ = simulated_pair(1024, seed=seed, sensors=(SENTINEL_2, RADAR))
+    at_30_m = landsat.isel(y=slice(1, None, 3), x=slice(1, None, 3))
+    from_landsat, to_radar, to_radar_at_120 = (
+        changed(cw.compare(*images, mask=truth.forest, threshold=limit).reindex_like(truth))
+        for *images, limit in ((at_30_m, after, None), (before, radar, None), (before, radar, 120))
+    )
+
     def errors(cut: np.ndarray, **rule: int) -> str:
         return " / ".join(f"{error:.1%}" for error in stand_errors(cut, truth, **rule))
 
@@ -72,6 +81,9 @@ def simulated_scores(seed: int) -> dict[str, str]:
         "Forest stands of any size": errors(plain, min_pixels=1),
         "Stands and fields of 0.1 ha or more": errors(plain, fields=True),
         "The same, with a forest mask": errors(masked, fields=True),
+        "Landsat, then Sentinel-2, with the mask": errors(from_landsat),
+        "Sentinel-2, then one radar scene, with the mask": errors(to_radar),
+        "The same, with `threshold=120`": errors(to_radar_at_120),
         "Pixels that differ after a gain and offset": str((plain != other).sum()),
     }
 

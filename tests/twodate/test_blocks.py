@@ -89,4 +89,4 @@ def test_blocks_are_not_kept_between_the_fit_and_the_map(pair):
     with Callback(pretask=count_blocks):
         result.status.max().compute()
     assert len(reads) == 2 * 32
-    assert 0 < max(held) <= 8
+    assert 0 < max(held) <= 6

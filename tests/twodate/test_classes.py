@@ -84,7 +84,7 @@ def test_any_classes_of_a_land_cover_file_can_be_followed(maps, tmp_path):
     ]
     result = cw.compare(*files, "classes", classes="311, 312")
     xr.testing.assert_identical(result, cw.compare(maps.before, maps.after, "classes"))
-    with pytest.raises(cw.InputError, match="holds the class. Give its values with classes"):
+    with pytest.raises(cw.InputError, match=r"holds the class\. Give its values with classes"):
         cw.compare(*files, "classes").compute()
 
 
@@ -123,8 +123,8 @@ def test_the_forest_learns_the_labels(pair, classified):
 def test_chunks_and_a_spreadsheets_habits_change_no_class(pair, points, classified, tmp_path):
     text = table(points, "Plots\n\nX;Y;Land cover", "{};{}; {} ").replace(".", ",")
     (tmp_path / "plots.csv").write_text(text + "\n;;\n", encoding="utf-16", newline="\r\n")
-    result = cw.classify(pair[0].chunk(100), tmp_path / "plots.csv", column="land cover")
-    assert result["class"].chunks == ((100, 92), (100, 92))
+    result = cw.classify(pair[0].chunk(y=100, x=70), tmp_path / "plots.csv", column="land cover")
+    assert result["class"].chunks == ((100, 92), (70, 70, 52))
     xr.testing.assert_identical(result.compute(), classified[1])
 
 
@@ -140,7 +140,8 @@ def test_labels_of_the_earlier_date_map_the_loss(pair, classified):
     before, after, truth = pair
     labels, old = classified
     options = {"classes": "forêt", "loss_only": True}
-    result = cw.compare(before, after, "classes", labels=labels, **options).compute()
+    in_parts = before.chunk(y=100, x=70), after.chunk(y=150)
+    result = cw.compare(*in_parts, "classes", labels=labels, **options).compute()
     assert pixel_f1(result.status == 2, truth.cut) > 0.7
     new = cw.classify(after, labels, trained_on=before)
     in_steps = cw.compare(old, new, "classes", ndvi=(before, after), loss_only=True)

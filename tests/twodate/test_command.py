@@ -1,6 +1,7 @@
 """`canopywatch compare`, from its inputs to the files that it leaves."""
 
 import json
+import shutil
 
 import numpy as np
 import pyogrio
@@ -84,6 +85,15 @@ def test_the_maps_can_be_assessed(pair, written, tmp_path):
     assert sorted(np.ravel(assessment.to_dict()["blind"]["counts"])) == sorted(counts)
 
 
+def test_undated_files_get_no_item_until_their_dates_are_given(files, tmp_path):
+    undated = [shutil.copy(path, tmp_path / f"{n}.tif") for n, path in enumerate(files)]
+    arguments = *undated, "--output", tmp_path, "--method", "cva"
+    assert "Give them with --dates" in command(*arguments)
+    assert not (tmp_path / "item.json").exists()
+    command(*arguments, "--dates", "2021-07-15/2022-07-25")
+    assert (tmp_path / "item.json").exists()
+
+
 def test_another_method_replaces_only_the_earlier_comparison(files, tmp_path):
     command(*files, "--output", tmp_path, "--method", "mad")
     (tmp_path / "notes.txt").write_text("mine")
@@ -122,9 +132,9 @@ def simulation(tmp_path_factory):
         history_start="2020-08-01",
         monitor_start="2021-08-01",
         end="2022-08-31",
-        dates=24,
+        dates=30,
         bands=("B04", "B8A", "B11"),
-        cloudiness=0.2,
+        cloudiness=0.05,
         cut_share=0.06,
         windthrow_share=0,
         thinning_share=0,
@@ -155,5 +165,5 @@ def test_a_job_cuts_rasters_to_its_area(files, simulation):
     job = cw.Job.from_file(simulation.job_file)
     assert cw.compare(*files, job=job).rio.bounds() == simulation.grid.bounds
     elsewhere = job.replace(area=cw.Area(bbox=(5, 50, 5.01, 50.01)))
-    with pytest.raises(cw.InputError, match="The job's area, at .* does not overlap"):
+    with pytest.raises(cw.InputError, match=r"The job's area, at .* does not overlap"):
         cw.compare(*files, job=elsewhere)

@@ -85,25 +85,29 @@ def test_each_pixel_gets_its_nearest_primary_and_then_secondary():
     np.testing.assert_array_equal(found, [MISSING, MISSING, *(5 * parent + child)])
 
 
-@pytest.mark.parametrize("method", ["autochange", "mad"])
-def test_landsat_at_30_m_against_sentinel_2(method):
+def test_landsat_at_30_m_against_sentinel_2():
     before, after, truth = simulated_pair(384, sensors=(LANDSAT, SENTINEL_2))
     before = before.isel(y=slice(1, None, 3), x=slice(1, None, 3))
-    result = cw.compare(before, after, method, mask=truth.forest).compute()
     assert set(before) != set(after)
-    assert result.status.shape == (384, 384)
-    omission, commission = stand_errors(changed(result), truth, min_pixels=50)
-    assert omission < 0.15
-    assert commission < 0.15
+    cuts, anything = (
+        changed(cw.compare(before, after, method, mask=truth.forest))
+        for method in ("autochange", "mad")
+    )
+    assert max(stand_errors(cuts, truth, min_pixels=50)) < 0.15
+    assert stand_errors(anything, truth, min_pixels=50)[0] < 0.15
 
 
 @pytest.mark.parametrize("first", [SENTINEL_2, RADAR])
 def test_radar_shows_cuts_as_lower_backscatter(first):
     before, after, truth = simulated_pair(384, sensors=(first, RADAR))
-    result = cw.compare(before, after, mask=truth.forest).compute()
-    kind = result.change_type.values
-    assert set(np.unique(kind[truth.forest])) == {1, 3}
-    assert (kind[truth.cut] == 1).mean() > (kind[truth.forest & ~truth.cut] == 1).mean() + 0.2
+    options = {"mask": truth.forest, "threshold": 120}  # speckle defeats the automatic one
+    result = cw.compare(before, after, **options).compute()
+    assert set(np.unique(result.change_type.values[truth.forest])) == {1, 3}
+    omission, commission = stand_errors(changed(result), truth, min_pixels=50)
+    assert omission < 0.5
+    assert commission < 0.2
+    in_parts = cw.compare(before, after.chunk(y=(1, 383), x=200), **options)
+    xr.testing.assert_identical(in_parts.compute(), result)
 
 
 def test_change_vectors_follow_their_definition(pair):

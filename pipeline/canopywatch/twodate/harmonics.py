@@ -7,8 +7,6 @@ from canopywatch.kernels import kalman
 from canopywatch.kernels.irls import harmonic_design
 
 CONFIDENCE = 0.9
-_WIDENING = 1.08
-"""Bisquare weights make the standard errors of Gaussian noise too small by this factor."""
 
 
 def harmonic_names(harmonics: int) -> list[str]:
@@ -24,8 +22,7 @@ def fit_harmonics(
     Intervals of amplitude and phase are linearised, so they hold where the season is clear.
     """
     x, covariance = _regress(series, days, harmonics, min_sigma)
-    freedom = np.maximum(np.isfinite(series).sum(axis=0) - len(x), 1)
-    t = _WIDENING * special.stdtrit(np.arange(len(days) + 2), (1 + CONFIDENCE) / 2)[freedom]
+    t = _standard_errors_needed(len(days), len(x))[np.isfinite(series).sum(axis=0)]
     values = [x[0], t * np.sqrt(covariance[0, 0])]
     for i in range(1, len(x), 2):
         cos, sin = x[i], x[i + 1]
@@ -36,6 +33,16 @@ def fit_harmonics(
             across = np.sqrt(sin * sin * cc - 2 * cos * sin * cs + cos * cos * ss) / amplitude**2
         values += [amplitude, t * along, np.arctan2(sin, cos), np.minimum(t * across, np.pi)]
     return np.array(values, np.float32)
+
+
+def _standard_errors_needed(dates: int, coefficients: int) -> np.ndarray:
+    """In half an interval, for each number of observations up to `dates`.
+
+    Robust weights favour what fits, so Student's t falls short. The widening is fitted to
+    simulations with Gaussian noise.
+    """
+    freedom = np.maximum(np.arange(dates + 1) - coefficients, 1)
+    return special.stdtrit(freedom, (1 + CONFIDENCE) / 2) * (1.12 + 0.6 * coefficients / freedom)
 
 
 def _regress(

@@ -1,5 +1,6 @@
 """Two passes over lazy arrays: one to fit a model, and one to apply it block by block."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 from operator import getitem
@@ -17,6 +18,8 @@ from dask.utils import key_split
 
 from canopywatch.layers import Layer
 
+FEW_BLOCKS = 4
+"""So many are kept in memory between the passes. More are read twice."""
 _MODEL = "fit-model"
 
 
@@ -38,10 +41,13 @@ def apply_model(
     name = f"apply-model-{tokenize(apply, model.key, [array.name for array in arrays])}"
     places = list(np.ndindex(arrays[0].numblocks[1:]))
     inputs = {place: [(array.name, 0, *place) for array in arrays] for place in places}
-    tasks, copies = _read_again(arrays, [key for keys in inputs.values() for key in keys], model)
+    needed = [key for keys in inputs.values() for key in keys]
+    again, copies = _read_again(arrays, needed, model) if len(places) > FEW_BLOCKS else ({}, {})
+    calls: dict[Key, Task] = {}
     for place, keys in inputs.items():
         needs = [TaskRef(key) for key in (model.key, *map(copies.get, keys, keys))]
-        tasks[name, *place] = Task((name, *place), apply, *needs)
+        calls[name, *place] = Task((name, *place), apply, *needs)
+    tasks = _fused(calls, again)
     graph = HighLevelGraph.from_collections(name, tasks, [*arrays, model])
     blocks = da.Array(graph, name, arrays[0].chunks[1:], meta=np.empty((0, 0), object))
     picked = {}
@@ -90,6 +96,26 @@ def _read_again(
             tasks[new] = task if renamed else Task(new, _first, task, TaskRef(model.key))
             waiting.extend(renamed)
     return tasks, copies
+
+
+def _fused(calls: dict[Key, Task], tasks: dict[Key, Any]) -> dict[Key, Any]:
+    """Each call as one task with the `tasks` that only it needs, and the shared ones as they are.
+
+    Left apart, Dask reads many blocks of one image before their partners in the other.
+    """
+    owners: dict[Key, Key | None] = {}  # None where several calls need a task
+    for call in calls.values():
+        waiting = list(call.dependencies)
+        while waiting:
+            key = waiting.pop()
+            if key in tasks and (key not in owners or owners[key] not in (call.key, None)):
+                owners[key] = None if key in owners else call.key
+                waiting.extend(tasks[key].dependencies)
+    own = defaultdict(list)
+    for key, owner in owners.items():
+        own[owner].append(tasks[key])
+    shared = {task.key: task for task in own[None]}
+    return shared | {key: Task.fuse(call, *own[key], key=key) for key, call in calls.items()}
 
 
 def _first(value: Any, _: Any) -> Any:

@@ -27,6 +27,7 @@ from canopywatch.products.summary import (
 )
 from canopywatch.storage import Folder
 from canopywatch.twodate.comparison import build
+from canopywatch.twodate.passes import FEW_BLOCKS
 from canopywatch.twodate.pictures import small_pictures
 from canopywatch.twodate.setups import Options
 from canopywatch.twodate.staging import stage
@@ -101,7 +102,7 @@ class Publication:
     @property
     def is_small(self) -> bool:
         """Whether starting worker processes would take longer than the work."""
-        return self.comparison.images[0].data.npartitions <= 4
+        return self.comparison.images[0].data.npartitions <= FEW_BLOCKS
 
     def write(self) -> Outcome:
         """Compute and write everything. A failure leaves what the folder held as it was."""
@@ -141,12 +142,13 @@ class Publication:
         )
         plots = _write_plots(target, figures)
         title, notes = " to ".join(self.labels), () if self.dates else (_UNDATED,)
-        first, last = self.dates or (None, None)
-        if first and last:
-            write_item(target, summary, layers, name=title, first=first, last=last)
+        dates: dict[str, Any] = {"first": None, "last": None}
+        if self.dates:
+            dates["first"], dates["last"] = self.dates
+            write_item(target, summary, layers, name=title, **dates)
         if self.products.report:
             facts = RunFacts(
-                title=title, first=first, last=last, settings=self.settings, figures=plots
+                title=title, settings=self.settings, notes=notes, figures=plots, **dates
             )
             write_report(target, summary, facts, pictures)
         found = {name: _plain(value) for name, value in figures.items() if "histogram" not in name}

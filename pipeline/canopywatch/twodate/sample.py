@@ -81,13 +81,14 @@ def draw_sample(images: Sequence[Image], *, group: int, seed: int) -> Delayed:
     pixels = min(MAX_PIXELS, MAX_VALUES // sum(len(image.bands) for image in images))
     cell = int(np.ceil((height * width / pixels) ** 0.5))
     design = _Design((height, width), group, cell, checked_seed(seed))
-    chunks = [image.data.to_delayed(optimize_graph=False)[0] for image in images]
+    blocks = blocks_of(images[0].data)
+    # A task for each image, since their blocks may lie on different workers.
     parts = [
-        dask.delayed(_take, pure=True)(design, block, *(chunk[place] for chunk in chunks))
-        for place, block in blocks_of(images[0].data).items()
+        [dask.delayed(_take, pure=True)(design, blocks[place], chunks[place]) for place in blocks]
+        for chunks in (image.data.to_delayed(optimize_graph=False)[0] for image in images)
     ]
     labels = [(image.name, image.bands) for image in images]
-    return dask.delayed(_join, pure=True)(labels, group**2, *parts)
+    return dask.delayed(_join, pure=True)(labels, group**2, parts)
 
 
 def checked_seed(seed: int) -> int:
@@ -104,18 +105,18 @@ def scramble(numbers: np.ndarray, seed: int) -> np.ndarray:
     return (bits >> np.uint64(33)).astype(np.int64)
 
 
-def _take(design: _Design, block: Window, *chunks: np.ndarray) -> tuple[np.ndarray, ...]:
+def _take(design: _Design, block: Window, chunk: np.ndarray) -> tuple[np.ndarray, ...]:
     cells, members, places = design.within(block)
-    values = [chunk.reshape(len(chunk), -1).take(places, axis=1) for chunk in chunks]
-    return cells, members, np.concatenate(values)
+    return cells, members, chunk.reshape(len(chunk), -1).take(places, axis=1)
 
 
-def _join(labels: list, group_size: int, *parts: tuple[np.ndarray, ...]) -> list[Sample]:
-    count = max(cells.max(initial=0) for cells, _, _ in parts) + 1
-    values = np.full((len(parts[0][2]), group_size, count), np.nan, np.float32)
-    for cells, members, part in parts:
-        values[:, members, cells] = part
-    ends = np.cumsum([len(bands) for _, bands in labels])[:-1]
+def _join(labels: list, group_size: int, parts: list[list[tuple]]) -> list[Sample]:
+    count = max(cells.max(initial=0) for cells, _, _ in parts[0]) + 1
+    *ends, total = np.cumsum([len(bands) for _, bands in labels])
+    values = np.full((total, group_size, count), np.nan, np.float32)
+    for share, own in zip(np.split(values, ends), parts, strict=True):
+        for cells, members, part in own:
+            share[:, members, cells] = part
     present = np.isfinite(values)
     for (name, _), seen in zip(labels, np.split(present, ends), strict=True):
         if not seen.all(axis=0).any():

@@ -18,6 +18,7 @@ from canopywatch.twodate.images import GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.twodate.inputs import Input, Side, open_sides
 from canopywatch.twodate.mad import Alteration
 from canopywatch.twodate.method import Method
+from canopywatch.twodate.speckle import despeckled
 from canopywatch.twodate.windows import OpenJob
 
 SIGMAS = 2.0
@@ -99,7 +100,11 @@ def set_up(
 
 def _autochange(request: _Request) -> Setup:
     images, options = request.images(), request.options
-    earlier, later = map(Sensor.of, images)
+    earlier, later = sensors = [Sensor.of(image) for image in images]
+    images = [
+        despeckled(image) if sensor.near_infrared is None else image
+        for image, sensor in zip(images, sensors, strict=True)
+    ]
     method = Autochange(earlier, later, options.get("threshold"), options.get("max_red", MAX_RED))
     return Setup(method, align(images), group=2)
 
