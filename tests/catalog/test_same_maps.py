@@ -1,76 +1,41 @@
 """Whole runs: the maps depend on the pixels, not on who serves them or how well."""
 
-import json
 import logging
+import re
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
-import rasterio
 import shapely
-from distributed import Client
 from pyproj import Transformer
 
 import canopywatch as cw
 from canopywatch.errors import SourceError
-from canopywatch.remote import retry
 from support.dialects import (
     BUILT_CUT,
-    BUILT_PERIOD,
     DIALECTS,
     as_in_archives,
     built_series,
     rebased,
     romania_series,
+    with_only,
     write_items,
     write_raster,
     write_series,
 )
-from support.servers import SECRET, on_workers, one_in, serve_files, serve_s3, serve_stac
+from support.servers import FAULTS, SECRET, on_workers, one_in, serve_files, serve_s3, serve_stac
+from support.small_jobs import assert_same, in_threads, job_for, maps_of, skipped
 
-LAYERS = ("status", "change_date", "onset_date", "magnitude", "alert_count", "last_observed")
-SERIES = built_series()
+SERIES = with_only(built_series(), "B04", "B11")
 ARCHIVE = as_in_archives(SERIES, switch=datetime(2022, 1, 25))
-AREA = {"bbox": SERIES[0].bounds, "crs": "EPSG:32633"}
 
 
 @pytest.fixture(scope="module", autouse=True)
-def in_threads():
-    """Workers in this process share its environment and logs, and take no pauses."""
-    with (
-        pytest.MonkeyPatch.context() as patch,
-        Client(
-            processes=False, n_workers=1, dashboard_address=None, set_as_default=False
-        ) as client,
-        client.as_current(),
-    ):
-        patch.setattr(retry, "sleep", lambda seconds: None)
+def workers():
+    with in_threads():
         yield
-
-
-def job_for(folder, catalog=None, *, area=AREA, period=BUILT_PERIOD, **source):
-    return cw.Job(
-        output=folder / "out",
-        area=area,
-        source={"catalog": str(catalog or folder)} | source,
-        period=period,
-        products={"min_patch_ha": 0, "report": False},
-    )
-
-
-def maps_of(job):
-    cw.run(job)
-    maps = {}
-    for layer in LAYERS:
-        with rasterio.open(f"{job.output}/{layer}.tif") as file:
-            maps[layer] = file.read()
-    return maps
-
-
-def assert_same(maps, expected):
-    assert [name for name in LAYERS if maps[name].tobytes() != expected[name].tobytes()] == []
 
 
 def assert_no_secret(job, caplog):
@@ -79,12 +44,8 @@ def assert_no_secret(job, caplog):
     assert SECRET not in caplog.text
 
 
-def skipped(job):
-    return json.loads(Path(job.output, "run.json").read_text())["scenes"]["skipped"]
-
-
 @pytest.fixture(scope="module")
-def clean(tmp_path_factory, in_threads):
+def clean(tmp_path_factory, workers):
     folder = tmp_path_factory.mktemp("clean")
     write_series(folder, "earth-search", SERIES)
     return maps_of(job_for(folder))
@@ -129,14 +90,14 @@ def test_planetary_computer_with_tokens_that_expire_in_mid_run(tmp_path, clean, 
 
 
 def test_worker_processes_sign_for_themselves(tmp_path, clean, client):
-    items = write_series(tmp_path / "container", "planetary-computer", ARCHIVE)
+    items = write_series(tmp_path / "container", "planetary-computer", SERIES)
     with (
         serve_files(tmp_path, signed=True) as server,
         on_workers(client, {"PC_SDK_SAS_URL": f"{server.url}/token"}),
         client.as_current(),
     ):
         write_items(tmp_path, rebased(items, f"{server.url}/container"))
-        assert_same(maps_of(job_for(tmp_path).replace(compute={"block_size": 16})), clean)
+        assert_same(maps_of(job_for(tmp_path)), clean)
 
 
 def test_cdse_as_jp2_in_s3(tmp_path, clean, caplog):
@@ -164,21 +125,26 @@ def test_a_token_in_the_user_s_own_urls_stays_out_of_the_output(tmp_path, caplog
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
-def test_romania_in_every_dialect(tmp_path, romania, dialect):
-    products, settings, expected = romania
-    write_series(tmp_path, dialect, as_in_archives(products, switch=datetime(2019, 5, 1)))
-    with serve_files(tmp_path, fault=one_in(10)) as server:
-        catalog = f"{server.url}/items.json" if dialect == "earth-search" else tmp_path
-        assert_same(maps_of(job_for(tmp_path, catalog, **settings)), expected)
+def test_romania_in_every_dialect_through_a_failing_server(tmp_path, romania, dialect):
+    products, original, expected = romania
+    folder = tmp_path / "container"
+    items = write_series(folder, dialect, as_in_archives(products, switch=datetime(2019, 5, 1)))
+    with serve_files(tmp_path, fault=one_in(10), signed=dialect == "planetary-computer") as server:
+        write_items(tmp_path, rebased(items, f"{server.url}/container"))
+        source = original.source.replace(catalog=f"{server.url}/items.json")
+        assert_same(maps_of(original.replace(output=tmp_path / "out", source=source)), expected)
+    assert {request.fault for request in server.log} == {None, *FAULTS}
 
 
 @pytest.fixture(scope="module")
-def romania(real_data, tmp_path_factory, in_threads):
-    original = cw.Job.from_file(real_data / "romania" / "job.toml")
-    settings = {"area": original.area, "period": original.period}
-    maps = maps_of(job_for(tmp_path_factory.mktemp("romania"), original.source.catalog, **settings))
+def romania(real_data, tmp_path_factory, workers):
+    """Its pixels, its own job with the default signals, and that job's maps."""
+    original = cw.Job.from_file(real_data / "romania" / "job.toml").replace(
+        output=tmp_path_factory.mktemp("romania"), products={"report": False}
+    )
+    maps = maps_of(original)
     assert np.count_nonzero(maps["status"] == cw.Status.CONFIRMED) > 100
-    return romania_series(real_data), settings, maps
+    return with_only(romania_series(real_data), "B04", "B8A", "B11"), original, maps
 
 
 def in_next_zone(product, epsg, tile):
@@ -211,7 +177,7 @@ def in_next_zone(product, epsg, tile):
     ids=["18 degrees east", "antimeridian"],
 )
 def test_dates_from_two_utm_zones_make_one_series(tmp_path, place, next_zone):
-    own = built_series(**place)
+    own = with_only(built_series(**place), "B04", "B11")
     products = [one if n % 2 else in_next_zone(one, *next_zone) for n, one in enumerate(own)]
     write_series(tmp_path, "planetary-computer", products)
     if place.get("epsg"):
@@ -232,35 +198,34 @@ def lose_crs(path):
     write_raster(path, np.ones((16, 16), "uint16"), crs=None)
 
 
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [(Path.unlink, "does not exist"), (truncate, "truncated"), (lose_crs, "has no CRS")],
-)
-def test_a_bad_file_stops_the_run_or_is_skipped_until_mended(
-    tmp_path, clean, without, damage, cause
-):
-    item = write_series(tmp_path, "earth-search", SERIES)[31]
-    path = tmp_path / item["assets"]["swir16"]["href"]
-    whole = path.read_bytes()
-    damage(path)
-    with pytest.raises(SourceError, match=f"item {item['id']}, asset B11: .*{cause}"):
-        cw.run(job_for(tmp_path))
-    assert not (tmp_path / "out" / "status.tif").exists()
+def test_bad_files_stop_the_run_or_are_skipped_whole_until_mended(tmp_path, clean):
+    damages = {
+        3: (Path.unlink, "swir16", "B11: .*does not exist"),
+        28: (lose_crs, "scl", "quality: .*has no CRS"),
+        31: (truncate, "swir16", "B11: .*is truncated"),  # the first scene that shows the cut
+    }
+    items = write_series(tmp_path, "earth-search", SERIES)
+    rest = write_items(tmp_path, [i for n, i in enumerate(items) if n not in damages], "rest.json")
+    without = maps_of(job_for(tmp_path / "without", rest))
+    assert (without["change_date"] != clean["change_date"]).any()
 
+    paths = {n: tmp_path / items[n]["assets"][key]["href"] for n, (_, key, _) in damages.items()}
+    whole = {path: path.read_bytes() for path in paths.values()}
+    for number, (damage, _, cause) in damages.items():
+        damage(paths[number])
+        with pytest.raises(SourceError, match=f"item {items[number]['id']}, asset {cause}"):
+            cw.run(job_for(tmp_path))
+        assert not (tmp_path / "out" / "status.tif").exists()
+        paths[number].write_bytes(whole[paths[number]])
+
+    for number, (damage, _, _) in damages.items():
+        damage(paths[number])
     job = job_for(tmp_path, on_unreadable="skip")
     assert_same(maps_of(job), without)
-    assert [(one["id"], cause in one["reason"]) for one in skipped(job)] == [(item["id"], True)]
+    for listed, (number, (_, _, cause)) in zip(skipped(job), damages.items(), strict=True):
+        assert listed["id"] == items[number]["id"] and re.search(cause, listed["reason"])
 
-    path.write_bytes(whole)
+    for path, content in whole.items():
+        path.write_bytes(content)
     assert_same(maps_of(job), clean)
     assert skipped(job) == []
-
-
-@pytest.fixture(scope="module")
-def without(tmp_path_factory, clean):
-    """The maps without the first scene that shows the cut."""
-    folder = tmp_path_factory.mktemp("without")
-    write_series(folder, "earth-search", SERIES[:31] + SERIES[32:])
-    maps = maps_of(job_for(folder))
-    assert (maps["change_date"] != clean["change_date"]).any()
-    return maps

@@ -22,7 +22,7 @@ _PREVIEW = "https://planetarycomputer.microsoft.com/api/data/v1/item/preview.png
 class Product:
     time: datetime = datetime(2022, 6, 1, 9, 50, 31)
     pixels: dict = field(default_factory=dict)
-    """Reflectance × 10,000 with 0 for no data, and SCL."""
+    """Reflectance × 10,000 with 0 for no data, and SCL. A band left out gets no file."""
     epsg: int = 32633
     west: float = 500_000.0
     north: float = 5_200_000.0
@@ -132,7 +132,8 @@ def write_product(folder, dialect, product):
     item = make_item(dialect, product)
     is_shifted = _has_esa_offset(product) and not (dialect == "earth-search" and product.removed)
     for band, asset in zip(RESOLUTIONS, item["assets"].values(), strict=False):
-        values = product.pixels[band]
+        if (values := product.pixels.get(band)) is None:
+            continue
         if is_shifted and band != "SCL":
             values = np.where(values > 0, values + 1000, values)
         # Like the real ones, only Earth Search's files are sure to have a nodata tag.
@@ -201,6 +202,12 @@ def as_in_archives(products, switch):
         else:
             listed.append(product)
     return listed[::-1]
+
+
+def with_only(products, *bands):
+    """Without the pixels of other bands, whose files would only take time to write."""
+    kept = (*bands, "SCL")
+    return [replace(one, pixels={band: one.pixels[band] for band in kept}) for one in products]
 
 
 def _each_band(product, change, **fields):

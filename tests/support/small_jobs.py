@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import dask
 import rasterio
 from distributed import Client
 
@@ -14,6 +15,11 @@ from support.dialects import BUILT_PERIOD, Product
 
 LAYERS = ("status", "change_date", "onset_date", "magnitude", "alert_count", "last_observed")
 AREA = {"bbox": Product().bounds, "crs": "EPSG:32633"}
+_IDLE_QUIETLY = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 @contextmanager
@@ -21,6 +27,7 @@ def in_threads():
     """Workers in this process, which share its environment and logs, and take no pauses."""
     with (
         mock.patch.object(retry, "sleep", lambda seconds: None),
+        dask.config.set(_IDLE_QUIETLY),
         Client(
             processes=False,
             n_workers=1,
