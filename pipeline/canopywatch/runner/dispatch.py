@@ -61,7 +61,9 @@ def _caught(block: Window, shared: Any, task: Callable[[Window, Any], T]) -> T |
         return task(block, shared)
     except (CanopywatchError, OSError) as error:
         vars(error)["block"] = block
-        return error
+        # Dask would send the causes along, and GDAL's cannot be unpickled.
+        error.__cause__ = error.__context__ = None
+        return error.with_traceback(None)
 
 
 def check_workers(client: Client, state: Folder, inputs: Sequence[str]) -> None:
