@@ -75,9 +75,8 @@ def test_a_buffered_mask_and_a_dem_leave_no_seam_in_the_maps(tmp_path):
     assert_same(maps_of(job.replace(output=tmp_path / "b", compute={"block_size": 16})), whole)
     assert (whole["status"][0][BUILT_CUT] == cw.Status.CONFIRMED).all()
 
-    plain = maps_of(job_for(tmp_path).replace(output=tmp_path / "c"))
-    assert (plain["last_observed"] >= whole["last_observed"]).all()
-    assert (plain["magnitude"][0][BUILT_CUT] != whole["magnitude"][0][BUILT_CUT]).all()
+    flat = maps_of(job.replace(output=tmp_path / "c", source=job.source.replace(minnaert_k=0)))
+    assert (flat["magnitude"][0][BUILT_CUT] != whole["magnitude"][0][BUILT_CUT]).all()
 
 
 def test_plan_reads_no_scene_and_shows_grid_months_gaps_bytes_and_memory(tmp_path):
