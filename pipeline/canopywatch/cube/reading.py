@@ -148,7 +148,11 @@ class BlockReader:
 
         def take(number: int, values: np.ndarray) -> None:
             date = layer[number][0]
-            np.copyto(out[date], values, where=gaps(date) if depth else wanted(date))
+            if depth or np.isnan(missing):
+                np.copyto(out[date], values, where=gaps(date) if depth else wanted(date))
+            else:
+                # Many times faster than a masked copy.
+                np.multiply(values, wanted(date), out=out[date])
 
         for depth in count():
             layer = [

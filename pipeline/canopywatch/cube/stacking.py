@@ -12,6 +12,8 @@ from canopywatch.cube.recipe import bounds_in
 from canopywatch.grid import Grid
 from canopywatch.scenes import Asset
 
+_CHUNK_BYTES, _BYTES_IN_FLIGHT = 2**23, 2**26
+
 
 def stream_stack(
     assets: Sequence[Asset],
@@ -25,9 +27,14 @@ def stream_stack(
     """Call `take(number, load(number))` for each of `assets` that overlaps `grid`.
 
     `load` stands in for stackstac's reader, which keeps every file open, warps approximately
-    and can neither sign nor retry. Only `threads` layers are in memory, or files open, at once.
+    and can neither sign nor retry. Only `threads` chunks are in memory, or files open, at once.
     """
     items = [_item(number, asset, grid) for number, asset in enumerate(assets)]
+    # A task costs Dask as much as a small layer costs to decode, so each takes several.
+    fitting = min(_CHUNK_BYTES, _BYTES_IN_FLIGHT // threads) // (
+        grid.height * grid.width * missing.itemsize
+    )
+    layers = max(1, min(fitting, len(assets) // threads))
     stack = stackstac.stack(
         items,
         assets=["band"],
@@ -35,7 +42,7 @@ def stream_stack(
         resolution=1,
         bounds=(0, 0, grid.width, grid.height),
         snap_bounds=False,
-        chunksize=(1, 1, -1, -1),
+        chunksize=(layers, 1, -1, -1),
         dtype=missing.dtype,
         fill_value=missing,
         rescale=False,
@@ -47,9 +54,10 @@ def stream_stack(
         reader=_Opener(load),
     )
     if stack.sizes["time"]:
-        sink = _Sink([int(name) for name in stack["id"].values], take)
+        sink = _Sink([int(name) for name in stack["id"].values], layers, take)
         done = stack.data.map_blocks(sink, chunks=(1, 1, 1, 1), meta=np.empty((0,) * 4, bool))
-        done.compute(scheduler="threads" if threads > 1 else "sync", num_workers=threads)
+        scheduler = "threads" if threads > 1 else "sync"
+        done.compute(scheduler=scheduler, num_workers=threads)
 
 
 def _item(number: int, asset: Asset, grid: Grid) -> dict[str, Any]:
@@ -91,8 +99,10 @@ class _Reader:
 @dataclass(eq=False)
 class _Sink(_Unhashed):
     numbers: list[int]
+    per_chunk: int
     take: Callable[[int, np.ndarray], None]
 
-    def __call__(self, layer: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
-        self.take(self.numbers[block_id[0]], layer[0, 0])
+    def __call__(self, chunk: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+        for at, layer in enumerate(chunk[:, 0], block_id[0] * self.per_chunk):
+            self.take(self.numbers[at], layer)
         return np.ones((1,) * 4, bool)
