@@ -160,7 +160,7 @@ def _label(asset: Json) -> str | None:
     name = bands[0].get("name")
     if name in signals.COMMON_NAMES:
         return f"{name} {first_of(bands[0], 'common_name', 'eo:common_name') or ''}"
-    polarisations = asset.get("sar:polarizations") or ()
+    polarisations = asset.get("sar:polarizations") or []
     only = polarisations[0] if len(polarisations) == 1 else ""
     return str(first_of(bands[0], "common_name", "eo:common_name") or only)
 
