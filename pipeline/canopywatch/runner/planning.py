@@ -108,4 +108,4 @@ def _bytes_to_read(recipe: Recipe) -> int:
 
 
 def _size(count: float) -> str:
-    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{-(-count // 2**20):,.0f} MiB"

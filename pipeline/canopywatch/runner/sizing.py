@@ -10,7 +10,6 @@ MOST_BLOCK_BYTES = 1450 * 2**20
 SIZES = (1024, 512, 256, 128, 64, 32)
 """1024 is the largest tile in providers' files: smaller blocks decode it more than once."""
 _SMALLEST_FOR_SPEED = 256
-_MOST_SAMPLES = 4096
 _FEWEST_PASSES_AT_ONCE = 64
 
 
@@ -36,15 +35,10 @@ def choose_block_size(setup: Setup, tasks_at_once: int, task_bytes: float) -> in
         return setup.job.compute.block_size
     recipe = setup.recipe
     budget = min(MOST_BLOCK_BYTES, 0.85 * task_bytes - PROCESS_BYTES)
-    samples = recipe.grid.resolution / _finest(recipe)
     for size in SIZES:
         pixels = recipe.grid.height * recipe.grid.width
         keeps_all_busy = size <= _SMALLEST_FOR_SPEED or pixels >= tasks_at_once * size**2
-        if (
-            keeps_all_busy
-            and size * samples <= _MOST_SAMPLES
-            and block_bytes(setup, size) <= budget
-        ):
+        if keeps_all_busy and size <= recipe.largest_block and block_bytes(setup, size) <= budget:
             return size
     return SIZES[-1]
 
@@ -58,8 +52,3 @@ def _value_bytes(recipe: Recipe, band: str) -> float:
         and recipe.grid.resolution * factor < 1.5 * asset.resolution
     )
     return (2 if is_code or band == QUALITY else 4) / factor**2
-
-
-def _finest(recipe: Recipe) -> float:
-    sizes = (asset.resolution for scene in recipe.scenes for asset in scene.assets.values())
-    return min((size for size in sizes if size > 0.1), default=recipe.grid.resolution)
