@@ -54,7 +54,7 @@ def until(condition, *processes):
     while not (value := condition()):
         assert all(process.poll() is None for process in processes), "a process ended early"
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.25)
+        time.sleep(1)
     return value
 
 
