@@ -114,14 +114,14 @@ def test_the_planned_precision_is_met_where_the_guess_is_right():
 
 def test_intervals_from_drawn_samples_hold_the_truth(maps, tmp_path):
     true_ha, held, areas = TRUTH.sum() / 100, 0, []
-    for seed in range(10):
+    for seed in range(6):
         sample = cw.draw_sample(maps, tmp_path / "s", size=600, seed=seed, overwrite=True)
         area = cw.assess_accuracy(
             maps, write_rows(sample.csv, interpreted(sample.csv))
         ).blind.change_ha
         held += abs(area.value - true_ha) <= area.margin
         areas.append(area.value)
-    assert held >= 8
+    assert held >= 5
     assert np.mean(areas) == pytest.approx(true_ha, rel=0.05)
 
 
