@@ -24,12 +24,12 @@ from canopywatch.cube.inventory import open_site
 from canopywatch.errors import UnreadableScenesError
 from canopywatch.observations import Floats, Observations
 from canopywatch.runner.setup import set_up
-from canopywatch.signals import SIGNALS
+from canopywatch.signals import QUALITY, SIGNALS
 from canopywatch.simulate import Scenario, simulate
 from support.assessed import write_points
 from support.small_jobs import in_threads
 
-SCENARIO = Scenario(seed=1, size=48, dates=64, bands=("B04", "B11"), cut_share=0.35, cloudiness=0.2)
+SCENARIO = Scenario(seed=1, size=48, dates=52, bands=("B04", "B11"), cut_share=0.35, cloudiness=0.2)
 GRID = SCENARIO.grid
 
 
@@ -131,7 +131,7 @@ def test_an_unreadable_scene_stops_calibration_unless_the_job_skips_such(job, re
         period=job.period.replace(history_start="2020-10-01"), compute={"block_size": 32}
     )
     scenes = set_up(job, open_site(job)).recipe.scenes
-    file = Path(scenes[-1].assets["SCL"].href)
+    file = Path(scenes[-1].assets[QUALITY].href)
     shutil.move(file, tmp_path / "away")
     try:
         with pytest.raises(UnreadableScenesError, match=scenes[-1].id):
