@@ -111,6 +111,22 @@ def mosum() -> dict:
     }
 
 
+# A screen learns from false alarms, of which the defaults raise too few at 75 stable points.
+LENIENT = {"method": "extremes", "window": 25, "percentile": 10}
+RADAR_DETECTORS: dict[str, dict] = {
+    "kalman": {},
+    "kalman, area": {"normalise": "area"},
+    "kalman, threshold 2": {"threshold": 2},
+    "kalman, threshold 2, screened": {"threshold": 2, "screen": "model.json"},
+    "mosum": {"method": "mosum"},
+    "mosum, area": {"method": "mosum", "normalise": "area"},
+    "extremes": {"method": "extremes"},
+    "extremes, percentile 10": LENIENT,
+    "extremes, percentile 10, screened": LENIENT | {"screen": "model.json"},
+    "bayes": {"method": "bayes", "densities": "model.json"},
+}
+
+
 def myanmar() -> dict:
     """Real Sentinel-1. Each of five strips is scored by models trained on the other four."""
     with xr.open_dataset(MYANMAR / "s1_30m.nc", decode_coords="all") as stored:
@@ -118,20 +134,6 @@ def myanmar() -> dict:
     points = pd.read_csv(MYANMAR / "points.csv", parse_dates=["date"])
     strips = np.digitize(points.x, points.x[points.date.notna()].quantile([0.2, 0.4, 0.6, 0.8]))
     start, at = "2016-01-01", {axis: xr.DataArray(points[axis].to_numpy()) for axis in "xy"}
-    # A screen learns from false alarms, of which the defaults raise too few at 75 stable points.
-    lenient = {"method": "extremes", "window": 25, "percentile": 10}
-    detectors: dict[str, dict] = {
-        "kalman": {},
-        "kalman, area": {"normalise": "area"},
-        "kalman, threshold 2": {"threshold": 2},
-        "kalman, threshold 2, screened": {"threshold": 2, "screen": "model.json"},
-        "mosum": {"method": "mosum"},
-        "mosum, area": {"method": "mosum", "normalise": "area"},
-        "extremes": {"method": "extremes"},
-        "extremes, percentile 10": lenient,
-        "extremes, percentile 10, screened": lenient | {"screen": "model.json"},
-        "bayes": {"method": "bayes", "densities": "model.json"},
-    }
 
     def at_points(detector: cw.Detector) -> np.ndarray:
         layers = cw.detect(cube, monitor_start=start, detector=detector)
@@ -145,7 +147,7 @@ def myanmar() -> dict:
 
     results = {}
     with TemporaryDirectory() as folder:
-        for name, keys in detectors.items():
+        for name, keys in RADAR_DETECTORS.items():
             key = next((key for key in ("screen", "densities") if key in keys), None)
             found = cross_validated(keys, key) if key else at_points(cw.Detector(**keys))
             results[name] = point_accuracy(found, points.date.to_numpy())

@@ -1,5 +1,8 @@
 """The steps that prepare backscatter."""
 
+import functools
+from bisect import bisect_left
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -102,18 +105,21 @@ def test_a_lone_pixel_is_refused_by_methods_that_need_its_neighbours(name):
         detect(woods().isel(y=3, x=3), **DETECTORS[name])
 
 
-def test_radar_halves_the_delay_in_the_rains_with_no_more_false_alarms():
+def test_radar_halves_the_delay_in_the_rains_at_the_same_false_alarms():
     period = {"history_start": "2019-11-01", "monitor_start": "2021-11-01", "end": "2022-10-31"}
     cube, truth = simulate_cube(Scenario.rainy_season(size=64, cut_share=0.3, **period))
     cube = cube.where(truth.forest).assign_attrs(speckle_window=5)
 
-    def scored(cube, threshold):
-        detector = cw.Detector(threshold=threshold)
-        return score(cw.detect(cube, monitor_start="2021-11-01", detector=detector), truth)
+    def at_equal_alarms(cube):
+        @functools.cache
+        def scored(threshold):
+            detector = cw.Detector(threshold=threshold)
+            return score(cw.detect(cube, monitor_start="2021-11-01", detector=detector), truth)
 
-    usual = cw.Detector().threshold
-    # Optical alone is given the advantage of a threshold that raises more false alarms.
-    optical, both = scored(cube.drop_vars(["VV", "VH"]), usual / 3), scored(cube, usual)
-    assert both.stable_flagged <= optical.stable_flagged
+        thresholds = np.arange(1.5, 9.1, 0.5).tolist()
+        quiet = bisect_left(thresholds, True, key=lambda one: scored(one).stable_flagged <= 0.01)
+        return scored(thresholds[quiet])
+
+    optical, both = at_equal_alarms(cube.drop_vars(["VV", "VH"])), at_equal_alarms(cube)
     assert both.recall["clear_cut"] > 0.9
     assert both.delay_days["clear_cut"] <= optical.delay_days["clear_cut"] / 2
