@@ -9,6 +9,11 @@ class CanopywatchError(Exception):
 
     exit_code = 1
 
+    def __reduce__(self) -> str | tuple[object, ...]:
+        # Dask sends the causes along. GDAL's cannot be unpickled, and would cost this its type.
+        self.__cause__ = self.__context__ = None
+        return super().__reduce__()
+
 
 class InputError(CanopywatchError, ValueError):
     """The job, an argument or a file of the user's is wrong. Trying again will not help."""

@@ -68,9 +68,9 @@ def advance_block(block: Window, work: Work) -> Outcome:
     stored = snapshots.names()
     if chain and chain[-1].name in stored:
         with suppress(DamagedSnapshotError):
-            film = snapshots.read(chain[-1].name, _FILM)
+            picture = develop(snapshots.read(chain[-1].name, _FILM))
             snapshots.keep_only(worth_keeping(chain, stored, may_skip=work.may_skip))
-            return Outcome(block, chain[-1].name, develop(film))
+            return Outcome(block, chain[-1].name, picture)
 
     cover = work.recipe.cover(frame)
     forest = cover == Status.STABLE

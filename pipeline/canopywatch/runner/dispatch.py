@@ -61,8 +61,7 @@ def _caught(block: Window, shared: Any, task: Callable[[Window, Any], T]) -> T |
         return task(block, shared)
     except (CanopywatchError, OSError) as error:
         vars(error)["block"] = block
-        # Dask would send the causes along, and GDAL's cannot be unpickled.
-        error.__cause__ = error.__context__ = None
+        error.__cause__ = error.__context__ = None  # GDAL's cannot be unpickled
         return error.with_traceback(None)
 
 

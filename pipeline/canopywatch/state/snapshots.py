@@ -29,6 +29,7 @@ class Snapshots:
 
     def write(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         import zarr  # slow to import, and a run with nothing new never needs it
+        from zarr.codecs import BloscCodec
 
         # A killed run's task may have lived on to write it, and the name fixes the content.
         if (self.folder / name).exists(GROUP_FILE):
@@ -38,14 +39,14 @@ class Snapshots:
         checksums = {}
         for key, values in arrays.items():
             values = np.ascontiguousarray(values)
-            checksums[key] = zlib.crc32(values.reshape(-1).view(np.uint8))
+            checksums[key] = _checksum(values)
             leading = max(1, len(values) * _CHUNK_BYTES // max(values.nbytes, 1))
             zarr.create_array(
                 _store(self.folder / name / key),
                 shape=values.shape,
                 dtype=values.dtype,
-                chunks=[max(1, size) for size in (min(leading, len(values)), *values.shape[1:])],
-                compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                chunks=tuple(max(1, n) for n in (min(leading, len(values)), *values.shape[1:])),
+                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
                 overwrite=True,
                 config={"write_empty_chunks": True},
             )[...] = values
@@ -71,7 +72,7 @@ class Snapshots:
                     )
                     values = np.asarray(array[...])
                     # Zarr fills a lost chunk in silence, and Blosc does not check what it unpacks.
-                    if zlib.crc32(values.reshape(-1).view(np.uint8)) != checksum:
+                    if _checksum(values) != checksum:
                         raise ValueError(f"{key} has the wrong checksum")
                     arrays[key] = values
         except (FileNotFoundError, ValueError, KeyError, RuntimeError, SystemError) as error:
@@ -91,6 +92,10 @@ class Snapshots:
         # First what marks it as whole, in case this is cut short.
         (self.folder / name).remove(GROUP_FILE)
         self.folder.remove(name)
+
+
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32(values.reshape(-1).view(np.uint8).data)
 
 
 def _store(folder: Folder) -> Any:
