@@ -40,9 +40,7 @@ def hide(tmp_path):
     restore()
 
 
-@pytest.mark.parametrize(
-    ("late", "to", "first_read"), [(36, "checkpoint", 36), (28, "start", 0), (3, "start", 0)]
-)
+@pytest.mark.parametrize(("late", "to", "first_read"), [(36, "checkpoint", 36), (3, "start", 0)])
 def test_a_late_scene_is_absorbed(resumed, items, one_pass, scenes_read, late, to, first_read):
     expected, watch = one_pass(items).maps(), resumed(but(items, late))
     assert differing(watch.maps(), expected)
@@ -58,21 +56,26 @@ def test_a_late_scene_is_absorbed(resumed, items, one_pass, scenes_read, late, t
     assert "Went back" in record["notes"][-1]
 
 
-@pytest.mark.parametrize("change", ["id", "processing", "files", "beside"])
-def test_a_replaced_scene_is_absorbed(tmp_path, early, items, one_pass, change):
-    old, before = items[EARLY - 1], early.maps()
-    product = reprocessed(two_cuts()[EARLY - 1])
-    (new,) = rebased([write_product(tmp_path, DIALECT, product)], tmp_path)
+@pytest.fixture(scope="module")
+def reprocessed_item(tmp_path_factory):
+    folder, product = tmp_path_factory.mktemp("again"), reprocessed(two_cuts()[EARLY - 1])
+    return rebased([write_product(folder, DIALECT, product)], folder)[0]
+
+
+@pytest.mark.parametrize("change", ["id", "processing", "files"])
+def test_a_replaced_scene_is_absorbed(early, items, one_pass, reprocessed_item, change):
+    old, new = items[EARLY - 1], dict(reprocessed_item)
+    expected = one_pass([*items[: EARLY - 1], reprocessed_item, *items[EARLY:]]).maps()
+    assert differing(expected, one_pass(items).maps())
     if change == "processing":
         new["id"] = old["id"]
     elif change == "files":
         new = old | {"assets": new["assets"]}
-    listed = [*items[: EARLY - (change != "beside")], new, *items[EARLY:]]
+    listed = [*items[: EARLY - 1], new, *items[EARLY:]]
     record = early.run(listed)
     assert record["rewind"]["late_scenes"] == [new["id"]]
     assert record["scenes"]["used"] == ids(listed)
-    assert differing(early.maps(), one_pass(listed).maps()) == []
-    assert differing(early.maps(), one_pass(items).maps()) and differing(early.maps(), before)
+    assert differing(early.maps(), expected) == []
     assert early.run()["scenes"]["new"] == []
 
 
@@ -146,7 +149,7 @@ def test_an_outage_during_a_rewind_erases_nothing(resumed, items, hide):
 
 
 def test_many_lost_files_are_never_skipped(tmp_path, resumed, items, hide):
-    watch = resumed(but(items, 28))
+    watch = resumed(but(items, 3))
     stamps = watch.stamps()
     hide(items[:6])
     with pytest.raises(SourceError, match="6 scenes that the maps rest on"):

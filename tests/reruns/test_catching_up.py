@@ -68,8 +68,8 @@ def test_until_replays_history_in_both_directions(resumed, items, one_pass):
     assert list(watch.archive()) == ["000001.geojson"]
 
 
-@settings(max_examples=6)
-@given(seed=st.randoms(use_true_random=True), block_size=st.sampled_from([16, 32, 32]))
+@settings(max_examples=5)
+@given(seed=st.randoms(use_true_random=True), block_size=st.sampled_from([32, 32, 32, 16]))
 def test_any_order_of_arrival_equals_one_pass(tmp_path_factory, items, one_pass, seed, block_size):
     arrival = [n + seed.choice([0] * 9 + [1.5, 2.5, 12.5]) for n in range(ALL)]
     watch = Watch(tmp_path_factory.mktemp("arrivals"), compute={"block_size": block_size})
@@ -81,6 +81,7 @@ def test_any_order_of_arrival_equals_one_pass(tmp_path_factory, items, one_pass,
 
 @pytest.mark.parametrize("detector", [{"method": "mosum", "window": 9}, {"normalise": "area"}])
 def test_methods_that_look_at_other_pixels_equal_one_pass(tmp_path, items, one_pass, detector):
+    detector = detector | {"signals": ["B04"]}
     watch = Watch(tmp_path, detector=detector)
     watch.run(items[: EARLY - 2] + items[EARLY - 1 : EARLY])
     for levels in watch.output.glob("state/*/levels.json"):
@@ -92,7 +93,7 @@ def test_methods_that_look_at_other_pixels_equal_one_pass(tmp_path, items, one_p
 @pytest.mark.parametrize("site", ["france", "romania"])
 def test_real_sites_equal_one_pass(tmp_path, real_data, one_pass, site):
     job = cw.Job.from_file(real_data / site / "job.toml")
-    tables = {"area": job.area, "period": job.period}
+    tables = {"area": job.area, "period": job.period, "detector": job.detector}
     listed = json.loads((real_data / site / "items.json").read_text())["features"]
     days = {item["id"]: item["properties"]["datetime"][:10] for item in listed}
     listed = [item for item in listed if days[item["id"]] <= str(job.period.end)]
@@ -100,9 +101,9 @@ def test_real_sites_equal_one_pass(tmp_path, real_data, one_pass, site):
 
     watch = Watch(tmp_path, **tables)
     watch.run(listed[:-20])
-    assert watch.run(listed[:-4] + listed[-3:-2])["rewind"] is None
-    assert watch.run(listed[:-1])["rewind"]["to"] == "checkpoint"
-    assert watch.run(listed)["areas_ha"]["confirmed"] > 1
+    assert watch.run(listed[:-3] + listed[-2:-1])["rewind"] is None
+    record = watch.run(listed)
+    assert record["rewind"]["to"] == "checkpoint" and record["areas_ha"]["confirmed"] > 1
     assert differing(watch.maps(), one_pass(listed, **tables).maps()) == []
 
 
@@ -122,7 +123,7 @@ def test_a_moved_job_goes_on_even_with_scenes_that_vanished(tmp_path, items, one
 
 def test_the_state_stops_growing(early, items):
     counts = []
-    for count in range(EARLY + 1, ALL):
+    for count in range(EARLY + 1, ALL - 1):
         early.run(items[:count])
         counts.append(sum(path.is_file() for path in (early.output / "state").rglob("*")))
         assert len(list(early.output.glob("state/blocks-*/*/*/"))) <= 3

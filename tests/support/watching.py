@@ -47,6 +47,7 @@ class Watch:
             "output": self.output,
             "area": {"bbox": [500_000, 5_199_680, 500_320, 5_200_000], "crs": "EPSG:32633"},
             "period": BUILT_PERIOD,
+            "detector": {"signals": ["B04", "B11"]},
             "products": {"min_patch_ha": 0, "report": False},
         } | tables
 
