@@ -26,9 +26,10 @@ class Facts:
 
 
 def facts_as_html(title: str, rows: dict[str, str]) -> str:
-    cell = 'style="text-align:left;vertical-align:top;white-space:pre-wrap;font-family:monospace"'
+    cell = "text-align:left;vertical-align:top;padding:2px 1em 2px 0;line-height:1.4"
     lines = (
-        f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(value)}</td></tr>"
+        f'<tr><th style="{cell};white-space:nowrap">{escape(label)}</th>'
+        f'<td style="{cell};white-space:pre-wrap;font-family:monospace">{escape(value)}</td></tr>'
         for label, value in rows.items()
     )
     return f"<b>{escape(title)}</b><table>{''.join(lines)}</table>"

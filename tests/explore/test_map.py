@@ -83,7 +83,9 @@ def test_moving_draws_the_new_view(widget):
         assert shown(overlay, CUT)[3] == 255
 
 
-def test_it_needs_a_run(job, tmp_path):
+def test_it_needs_a_run_with_the_jobs_settings(job, tmp_path):
+    with pytest.raises(StateError, match="threshold was"):
+        cw.show_map(job.replace(detector={"threshold": 500}))
     with pytest.raises(StateError, match="Run the job first"):
         cw.show_map(job.replace(output=tmp_path))
 

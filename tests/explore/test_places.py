@@ -1,5 +1,6 @@
 """An explanation has the map's own numbers, and costs only its place."""
 
+import json
 from datetime import date
 from pathlib import Path
 
@@ -54,7 +55,8 @@ def test_the_table_holds_the_reasons(job, maps, cut):
     assert rows["anomaly"][onset:confirmed].all()
     assert not rows["anomaly"][:"2022-02-01"].any()
     departure = (rows["observation"] - rows["forecast"])[onset:confirmed]
-    assert departure.mean() == pytest.approx(maps["magnitude"].sel(signal="B11")[CUT], rel=1e-4)
+    mapped = maps["magnitude"].sel(signal="B11").values[CUT]
+    assert departure.mean() == pytest.approx(mapped, rel=1e-4)
 
     history, first = rows[rows["status"] == "history"], rows[rows["status"] != "history"].iloc[0]
     assert history["forecast"].isna().all()
@@ -66,6 +68,7 @@ def test_the_table_holds_the_reasons(job, maps, cut):
 def test_chips_show_the_ground_before_and_after(cut):
     before, after = cut.chips[:2]
     assert before.day < cut.onset_date <= cut.change_date <= after.day
+    assert 365 - 30 < (after.day - before.day).days < 365 + 30
     middle = before.image.shape[1] // 2
     for chip in (before, after):
         rows = cut.table[(cut.table["signal"] == "B11") & (cut.table["date"] == str(chip.day))]
@@ -120,6 +123,18 @@ def test_a_job_need_not_have_run(job, tmp_path):
 def test_wrong_places(job, place, options, message):
     with pytest.raises(cw.InputError, match=message):
         cw.explain(job, *place, **options)
+
+
+def test_places_that_are_not_monitored(job, tmp_path):
+    ring = [lonlat(*corner) for corner in ((0, 0), (0, 31), (31, 0), (0, 0))]
+    triangle = tmp_path / "triangle.geojson"
+    triangle.write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+    for area, message in (
+        (job.area.replace(forest_mask=triangle), "outside the forest mask"),
+        (cw.Area(file=triangle), "outside the area's outline"),
+    ):
+        with pytest.raises(cw.InputError, match=message):
+            cw.explain(job.replace(area=area), *lonlat(28, 28))
 
 
 def test_the_figure_marks_the_dates(cut, tmp_path):

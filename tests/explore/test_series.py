@@ -37,6 +37,15 @@ def test_a_series_is_explained(series, clean):
     assert len(clean.table) == len(series)
 
 
+def test_a_later_event_is_named(series):
+    later = series["2019":"2020"].set_axis(series["2019":"2020"].index + pd.Timedelta(days=1096))
+    later = pd.concat([later, later.set_axis(later.index + pd.Timedelta(days=731))]) - 0.4
+    later["2025-06":] -= 0.3
+    why = cw.explain(pd.concat([series, later]), monitor_start=START)
+    assert why.change_date.year == 2021
+    assert why.facts()[1]["Latest event"].startswith("confirmed 2025")
+
+
 FORMS = {
     "shuffled": lambda s: s.sample(frac=1, random_state=0),
     "text dates": lambda s: pd.DataFrame(

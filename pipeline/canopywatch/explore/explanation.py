@@ -13,7 +13,7 @@ from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.imagery import Chip
 from canopywatch.explore.tracing import Trace
 from canopywatch.job import Detector
-from canopywatch.layers import Status
+from canopywatch.layers import LATEST_CHANGE_DATE, Status
 from canopywatch.products.dates import decode_dates
 from canopywatch.products.palette import STATUS_CLASSES
 from canopywatch.products.report.images import data_url
@@ -77,20 +77,24 @@ class Explanation(Facts):
         """Write the figure as `name`.png and the table as `name`.csv, and return their paths."""
         target = Folder(str(folder) if "://" in str(folder) else str(Path(folder).expanduser()))
         with explaining_storage(f"Cannot write to {target}", "Choose a folder that is writable."):
-            target.write(f"{name}.png", self._png())
+            target.write(f"{name}.png", _png(self.plot()))
             target.write(f"{name}.csv", self.table.to_csv(index=False).encode())
         return target.path(f"{name}.png"), target.path(f"{name}.csv")
 
     def facts(self) -> tuple[str, dict[str, str]]:
         rows = {"Status": STATUS_CLASSES[self.status][0]}
         if self.change_date:
-            sizes = (f"{name} {size:+.3f}" for name, size in self.magnitude.items() if size == size)
+            sizes = (
+                f"{name} {size:+.3f}" for name, size in self.magnitude.items() if np.isfinite(size)
+            )
             rows |= {
                 "Began": str(self.onset_date),
                 "Confirmed": str(self.change_date),
                 "Magnitude": ", ".join(sizes),
                 "Alerts": str(self.trace.layers["alert_count"]),
             }
+        if (latest := self._date(LATEST_CHANGE_DATE.name)) not in (None, self.change_date):
+            rows["Latest event"] = f"confirmed {latest}"
         days = self.table["date"].drop_duplicates()
         history = int((days < pd.Timestamp(self.monitor_start)).sum())
         rows["Clear views"] = f"{history} in the history and {len(days) - history} since" + (
@@ -101,16 +105,18 @@ class Explanation(Facts):
         return self.place, rows
 
     def _repr_html_(self) -> str:
-        image = (
-            f'<img src="{data_url(self._png())}" alt="The pixel over time" style="max-width:100%">'
-        )
+        figure = self.plot()
+        figure.suptitle("")  # the facts above it say the same
+        picture = data_url(_png(figure))
+        image = f'<img src="{picture}" alt="The pixel over time" style="max-width:100%">'
         return facts_as_html(*self.facts()) + image
 
-    def _png(self) -> bytes:
-        content = io.BytesIO()
-        self.plot().savefig(content, format="png", dpi=_DPI)
-        return content.getvalue()
-
     def _date(self, layer: str) -> date | None:
-        day: date | None = decode_dates(np.atleast_1d(self.trace.layers[layer]))[0].item()
+        day: date | None = decode_dates(np.atleast_1d(self.trace.layers.get(layer, 0)))[0].item()
         return day
+
+
+def _png(figure: "Figure") -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=_DPI)
+    return content.getvalue()

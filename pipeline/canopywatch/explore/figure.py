@@ -156,7 +156,7 @@ def draw_chips(figure: FigureBase, chips: Sequence[Chip]) -> None:
     side = images.shape[-1] * chips[0].resolution
     text = (
         f"{', '.join(chips[0].bands)} as red,\ngreen and blue.\n\n{side:g} m a side, with the\n"
-        "pixel in the box.\n\nGrey: no clear view."
+        "pixel in the box.\n\nGrey: cloud or no data."
     )
     aside.text(0.05, 0.5, text, va="center", size=8.5, color="#55625b")
     aside.set_axis_off()

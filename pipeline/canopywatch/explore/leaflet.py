@@ -59,7 +59,7 @@ class ChangeMap(ipywidgets.VBox):
         self._ground, self._change = (ipyleaflet.ImageOverlay() for _ in range(2))
         self._marker = ipyleaflet.CircleMarker(radius=7, color="white", weight=3, fill=False)
         self._day = ipywidgets.Dropdown(options=self._days, description="Imagery")
-        self._opacity = ipywidgets.FloatSlider(1, max=1, description="Change", readout=False)
+        self._opacity = ipywidgets.FloatSlider(1, max=1, description="Opacity", readout=False)
         self._trouble, self.panel = ipywidgets.HTML(), ipywidgets.HTML(f"<p>{_HINT}</p>")
         self._errands = {
             "change": _Errands(self._trouble),

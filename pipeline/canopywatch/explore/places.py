@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Self
 
 import numpy as np
@@ -156,7 +157,10 @@ class Places:
     def _chips(self, result: Explanation, pixel: Window) -> tuple[Chip, ...]:
         days = sorted(set(result.table["date"].dt.date))
         turn, confirmed = result.onset_date or result.monitor_start, result.change_date
-        wanted = {"Before": [day for day in reversed(days) if day < turn]}
+        earlier = [day for day in reversed(days) if day < turn]
+        # Bare trees in spring would look more cleared than a clearing in summer.
+        earlier.sort(key=lambda day: _months_apart(day, confirmed or days[-1]))
+        wanted = {"Before": earlier}
         if confirmed:
             wanted["After"] = [day for day in days if day >= confirmed]
         wanted["Latest"] = [day for day in reversed(days) if day >= (confirmed or turn)]
@@ -165,3 +169,9 @@ class Places:
             later = [day for day in choice if not chips or day > chips[-1].day]
             chips += filter(None, [take_chip(self.setup.recipe, pixel, label, later)])
         return tuple(chips)
+
+
+def _months_apart(one: date, other: date) -> int:
+    """Within the seasons of a year, in whole months."""
+    days = abs((one - other).days) % 365
+    return min(days, 365 - days) // 30

@@ -28,6 +28,7 @@ MOST_PIXELS = 1400
 SHOWN_STATUSES = (Status.PROVISIONAL, Status.BELOW_MAPPING_UNIT, Status.SHORT_HISTORY)
 _EARTH_RADIUS, _TILE_PIXELS = 6_378_137, 256
 _CLEAR_PERCENT = 25
+_LESSER_OPACITY = 170
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ class ChangeLayers:
         )
         palette = np.zeros((256, 4), np.uint8)
         for code in (*SHOWN_STATUSES, Status.CONFIRMED):
-            palette[code] = (*rgb(STATUS_CLASSES[code][1]), 255)
+            opacity = 255 if code == Status.CONFIRMED else _LESSER_OPACITY
+            palette[code] = (*rgb(STATUS_CLASSES[code][1]), opacity)
         colours = palette[status]
         if self.month_colours:
             months = [int(month.replace("-", "")) for month in self.month_colours]
