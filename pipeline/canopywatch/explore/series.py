@@ -1,6 +1,7 @@
 """Explain a pixel that comes as a table."""
 
 from datetime import date
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from canopywatch.job import Detector
 from canopywatch.layers import STATUS, Status
 from canopywatch.observations import Floats, Observations
 
-Table = pd.Series | pd.DataFrame | xr.Dataset | xr.DataArray
+Table: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset | xr.DataArray
 _DATE_COLUMNS = ("date", "time", "datetime")
 
 

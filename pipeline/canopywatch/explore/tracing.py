@@ -110,7 +110,7 @@ class _Notes:
 
     def _judged(self, _result: np.ndarray, day: Day, _state: State, departures: np.ndarray) -> None:
         signs = [-self.detector.signal(name).direction for name in self.signals]
-        self.departures[day.number] = departures[:, *self.pixel] * np.float32(signs)
+        self.departures[day.number] = departures[:, *self.pixel] * np.array(signs, np.float32)
 
     def layers(self, day: float, layers: dict[str, np.ndarray]) -> None:
         if "probability" in layers:
@@ -152,8 +152,8 @@ class _Notes:
                 "static_fit": fit.reindex(days, columns=self.signals).to_numpy("f4").ravel(),
             }
         columns |= {name: column(name) for name in SCORES if name in self.by_pass}
-        for name, values in ({STATUS.name: {}} | self.by_day).items():
-            columns[name] = pd.Series(days.repeat(count)).map(values)
+        for name in {STATUS.name, *self.by_day}:
+            columns[name] = pd.Series(days.repeat(count)).map(self.by_day[name])
         table = pd.DataFrame(columns)
         table[STATUS.name] = table.pop(STATUS.name).astype("string").fillna("history")
         return table[np.isfinite(observation)].reset_index(drop=True)

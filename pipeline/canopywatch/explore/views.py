@@ -131,8 +131,10 @@ class ChangeLayers:
 
     def draw(self, view: View) -> np.ndarray | None:
         halvings, window = view.window(self.status.grid)
-        grid = self.status.grid.coarsen(2**halvings)
-        return window and view.draw(self.colours(halvings, window), grid.crop(window))
+        if not window:
+            return None
+        grid = self.status.grid.coarsen(2**halvings).crop(window)
+        return view.draw(self.colours(halvings, window), grid)
 
 
 def clear_days(recipe: Recipe) -> list[date]:
