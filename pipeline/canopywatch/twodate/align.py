@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -72,14 +73,15 @@ def resample(image: Image, frame: Image) -> Image:
 
     name = f"resample-{tokenize(image.data.name, mapping, frame.data.chunks[1:])}"
     row_edges, col_edges = _edges(image.data)
-    tasks = {}
+    tasks: dict[Any, Any] = {}
     for (i, j), block in blocks_of(frame.data).items():
         rows, cols = mapping.locate(*_outline(block))
         touched = list(product(_reached(rows, row_edges), _reached(cols, col_edges)))
         corners = [(int(row_edges[r]), int(col_edges[c])) for r, c in touched]
         pick = _Pick(mapping, block, len(image.bands), corners)
         tasks[name, 0, i, j] = (pick, [(image.data.name, 0, r, c) for r, c in touched])
-    graph = HighLevelGraph.from_collections(name, tasks, [image.data])
+    sources: list[Any] = [image.data]
+    graph = HighLevelGraph.from_collections(name, tasks, sources)
     chunks = ((len(image.bands),), *frame.data.chunks[1:])
     data = da.Array(graph, name, chunks, meta=image.data._meta)
     return Image(image.name, image.bands, data, frame.crs, frame.transform)
@@ -229,7 +231,8 @@ def _middle(image: Image) -> tuple[float, float]:
 
 
 def _bounds(image: Image, crs: CRS | None) -> Bounds:
-    x, y = image.transform * np.meshgrid(*(np.linspace(0, n, 21) for n in image.shape[::-1]))
+    lattice: Any = np.meshgrid(*(np.linspace(0, n, 21) for n in image.shape[::-1]))
+    x, y = image.transform * lattice
     if crs != image.crs:
         x, y = Transformer.from_crs(image.crs, crs, always_xy=True).transform(x, y)
     x, y = np.clip(x, -1e9, 1e9), np.clip(y, -1e9, 1e9)

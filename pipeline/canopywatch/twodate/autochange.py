@@ -150,8 +150,8 @@ class Autochange:
         threshold = candidates[0] if self.threshold is None else self.threshold
         status = (cut & (magnitude > threshold)) * np.uint8(Status.CONFIRMED)
         status[MISSING] = Status.NO_DATA
-        tables = zip(self.layers, (status, primary, magnitude, kind), strict=True)
-        named = {layer.name: table for layer, table in tables}
+        tables: list[np.ndarray] = [status, primary, magnitude, kind]
+        named = {layer.name: table for layer, table in zip(self.layers, tables, strict=True)}
         return _Model(*scores, named, threshold, candidates, histogram)
 
     def _on_land(self, before: Sample, after: Sample) -> tuple[Sample, Sample]:

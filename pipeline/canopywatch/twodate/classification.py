@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import shapely
 import xarray as xr
@@ -79,7 +80,7 @@ def class_maps(
             )
         (image,) = align([image.select(training.bands)])
         layers = apply_model(_predict, model, [image.data], (CLASS, probability))
-        values = np.where(layers[CLASS.name] > 0, layers[CLASS.name], np.float32(np.nan))
+        values = da.where(layers[CLASS.name] > 0, layers[CLASS.name], np.float32(np.nan))
         maps.append((image.with_band(CLASS.name, values), layers))
     return names.tolist(), maps
 

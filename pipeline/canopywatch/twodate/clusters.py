@@ -87,7 +87,9 @@ def nearest(
     """
     primary = np.pad(primary, ((0, -len(primary) % TOGETHER), (0, 0)), constant_values=np.nan)
     arrays = (before, after, primary.reshape(-1, TOGETHER, primary.shape[1]), secondary)
-    return _nearest(*(np.require(array, np.float32, "CW") for array in arrays))[0].astype(np.intp)
+    return _nearest(*(np.require(array, np.float32, ["C", "W"]) for array in arrays))[0].astype(
+        np.intp
+    )
 
 
 @step

@@ -54,7 +54,8 @@ class ChangeVectors:
         floor = SMALLEST_SPREAD * before.pixels.std(axis=1, dtype=float)
         mean = difference.mean(axis=1, dtype=float)
         deviation = np.maximum(difference.std(axis=1, dtype=float), floor)
-        model = _Model(*(part[:, None].astype(np.float32) for part in (mean, deviation)), np.inf)
+        mean, deviation = np.array([mean, deviation], np.float32)[..., None]
+        model = _Model(mean, deviation, np.inf)
         length = model.apply(before.pixels, after.pixels)[MAGNITUDE.name].astype(float)
         # Shorter than 1, a vector is only the rounding between equal images.
         return replace(model, threshold=max(length.mean() + self.sigmas * length.std(), 1.0))

@@ -76,7 +76,7 @@ def time_features(
     statistics = as_names(statistics)
     _check(bands, statistics, harmonics)
     series = {name: signal_series(bands, name) for name in _signal_names(bands, signals)}
-    features = {}
+    features: dict[str, da.Array] = {}
     for name, values in series.items():
         features |= _reduce(values, f"{name}_", statistics, _statistics, statistics)
         if harmonics:

@@ -41,14 +41,15 @@ def apply_model(
     name = f"apply-model-{tokenize(apply, model.key, [array.name for array in arrays])}"
     places = list(np.ndindex(arrays[0].numblocks[1:]))
     inputs = {place: [(array.name, 0, *place) for array in arrays] for place in places}
-    needed = [key for keys in inputs.values() for key in keys]
+    needed: list[Key] = [key for keys in inputs.values() for key in keys]
     again, copies = _read_again(arrays, needed, model) if len(places) > FEW_BLOCKS else ({}, {})
     calls: dict[Key, Task] = {}
     for place, keys in inputs.items():
         needs = [TaskRef(key) for key in (model.key, *map(copies.get, keys, keys))]
         calls[name, *place] = Task((name, *place), apply, *needs)
     tasks = _fused(calls, again)
-    graph = HighLevelGraph.from_collections(name, tasks, [*arrays, model])
+    sources: list[Any] = [*arrays, model]
+    graph = HighLevelGraph.from_collections(name, tasks, sources)
     blocks = da.Array(graph, name, arrays[0].chunks[1:], meta=np.empty((0, 0), object))
     picked = {}
     for layer in layers:

@@ -89,8 +89,8 @@ class Publication:
         )
         _require_room(self.folder, self.comparison.layers)
         self.grid = self.comparison.images[0].grid("Writing the maps")
-        given = {"method": method, "before": before, "after": after, "mask": mask, "seed": seed}
-        given |= {**(options or {}), "min_patch_ha": products.min_patch_ha}
+        given: dict[str, Any] = {"method": method, "before": before, "after": after, "mask": mask}
+        given |= {"seed": seed, **(options or {}), "min_patch_ha": products.min_patch_ha}
         self.settings: dict[str, Any] = {
             key: value if isinstance(value, int | float) else _as_text(value)
             for key, value in given.items()

@@ -96,7 +96,7 @@ def _lazy_image(raster: Raster, zero_is_fill: bool, file: DatasetReader) -> Imag
     indexes = tuple(n for n in file.indexes if file.colorinterp[n - 1] != ColorInterp.alpha)
     if not indexes or "complex" in file.dtypes[0]:
         raise InputError(f"{name} has no bands of real numbers. Save them as a GeoTIFF.")
-    reader = _Reader(raster, indexes, (len(indexes), *file.shape), zero_is_fill)
+    reader = _Reader(raster, indexes, (len(indexes), file.height, file.width), zero_is_fill)
     # Whole tiles or strips, so that none is decoded twice.
     tile_height, tile_width = file.block_shapes[0]
     width = tile_width * max(1, BLOCK // tile_width)

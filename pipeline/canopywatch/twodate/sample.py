@@ -131,4 +131,4 @@ def _join(labels: list, group_size: int, parts: list[list[tuple]]) -> list[Sampl
             f"{whole.sum() * group_size} in the sample. Choose clearer dates or a larger area."
         )
     shares = np.split(values.compress(whole, axis=2), ends)
-    return [Sample(*label, share) for label, share in zip(labels, shares, strict=True)]
+    return [Sample(name, bands, share) for (name, bands), share in zip(labels, shares, strict=True)]

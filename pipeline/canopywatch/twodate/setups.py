@@ -142,7 +142,7 @@ def _class_change(request: _Request) -> Setup:
         raise InputError(f"min_width = {width!r}. Give a whole number of pixels from 1 to 99.")
     sides = request.sides(zero_is_fill="labels" in options)
     wanted = options.get("classes", ())
-    wanted = as_names(wanted if isinstance(wanted, Sequence | set) else [wanted])
+    wanted = as_names(wanted if isinstance(wanted, Sequence) else [wanted])
     if "labels" in options:
         maps, classes = _learn_maps(request, sides, wanted)
     else:

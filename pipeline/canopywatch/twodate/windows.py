@@ -62,14 +62,9 @@ class OpenJob:
             available.discard("B8A")
         bands = [band for band in dict.fromkeys([*_USUAL_BANDS, *wanted]) if band in available]
         # A source without scenes in this window, such as one that began later, is left out.
-        sources, terrains = (
-            tuple(each[number] for number in sorted(found))
-            for each in (job.sources, self.site.terrains)
-        )
-        job, site = (
-            job.model_copy(update={"sources": sources}),
-            replace(self.site, terrains=terrains),
-        )
+        used = sorted(found)
+        job = job.model_copy(update={"sources": tuple(job.sources[n] for n in used)})
+        site = replace(self.site, terrains=tuple(self.site.terrains[n] for n in used))
         return lazy_cube(set_up(job, site, bands=bands).recipe, chunk_size=job.compute.block_size)
 
 
