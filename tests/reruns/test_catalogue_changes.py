@@ -151,11 +151,11 @@ def test_an_outage_during_a_rewind_erases_nothing(resumed, items, hide):
 def test_many_lost_files_are_never_skipped(tmp_path, resumed, items, hide):
     watch = resumed(but(items, 3))
     stamps = watch.stamps()
-    hide(items[:6])
+    hide(items[4:10])
     with pytest.raises(SourceError, match="6 scenes that the maps rest on"):
         watch.run(items, source=SKIP)
     assert watch.stamps() == stamps
-    hide(items[6:12])
+    hide(items[10:16])
     with pytest.raises(SourceError, match="12 of 38 scenes cannot be read"):
         Watch(tmp_path).run(items, source=SKIP)
 

@@ -1,13 +1,12 @@
 """Reruns equal one pass, and do no more than they must."""
 
 import json
+import random
 import shutil
 from datetime import date, timedelta
 
 import pytest
 import zarr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import canopywatch as cw
 from canopywatch import cluster
@@ -68,15 +67,16 @@ def test_until_replays_history_in_both_directions(resumed, items, one_pass):
     assert list(watch.archive()) == ["000001.geojson"]
 
 
-@settings(max_examples=5)
-@given(seed=st.randoms(use_true_random=True), block_size=st.sampled_from([32, 32, 32, 16]))
-def test_any_order_of_arrival_equals_one_pass(tmp_path_factory, items, one_pass, seed, block_size):
-    arrival = [n + seed.choice([0] * 9 + [1.5, 2.5, 12.5]) for n in range(ALL)]
-    watch = Watch(tmp_path_factory.mktemp("arrivals"), compute={"block_size": block_size})
-    for moment in (*sorted(seed.sample(range(HISTORY - 1, ALL), 3)), 2 * ALL):
+@pytest.mark.parametrize(("seed", "block_size"), [(0, 32), (1, 32), (2, 32), (3, 16)])
+def test_random_splits_and_late_scenes_equal_one_pass(tmp_path, items, one_pass, seed, block_size):
+    chance, watch = random.Random(seed), Watch(tmp_path, compute={"block_size": block_size})
+    delays = [0] * 5 + [1.5, 2.5, 6.5]
+    arrival = [n + chance.choice(delays) for n in range(ALL)]
+    rewinds = []
+    for moment in (*sorted(chance.sample(range(HISTORY - 1, ALL), 3)), 2 * ALL):
         listed = [item for item, at in zip(items, arrival, strict=True) if at <= moment]
-        watch.run(seed.sample(listed, len(listed)))
-    assert differing(watch.maps(), one_pass(items).maps()) == []
+        rewinds.append(watch.run(chance.sample(listed, len(listed)))["rewind"])
+    assert any(rewinds) and differing(watch.maps(), one_pass(items).maps()) == []
 
 
 @pytest.mark.parametrize("detector", [{"method": "mosum", "window": 9}, {"normalise": "area"}])
