@@ -11,6 +11,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from datetime import date
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,7 +24,7 @@ from scipy.ndimage import generic_filter, maximum_filter
 
 import canopywatch as cw
 from canopywatch.detectors.normalising import window_levels
-from canopywatch.simulate import Event, Scenario, simulate_cube
+from canopywatch.simulate import Event, Scenario, score, simulate_cube
 
 MYANMAR = Path(__file__).resolve().parents[2] / "shared" / "data" / "myanmar"
 
@@ -262,7 +263,36 @@ def rainy_accuracy(found: np.ndarray, truth: xr.Dataset) -> dict:
     }
 
 
-PARTS = {part.__name__: part for part in (normalisation, mosum, myanmar, rainy_season)}
+def short_history(size: int = 192) -> dict:
+    """F1 and the share of stable forest alerted, with optical scenes only."""
+    detectors = {
+        "kalman": cw.Detector(),
+        "kalman, window": cw.Detector(normalise="window"),
+        "mosum": cw.Detector(method="mosum"),
+        "extremes": cw.Detector(method="extremes"),
+    }
+    results = {}
+    for climate in ("temperate", "rainy"):
+        world = Scenario(size=size, climate=climate, landsat=True, history_start=date(2020, 1, 1))
+        cube, truth = simulate_cube(world)
+        cube, is_landsat = cube.where(truth["forest"]), cube["sensor"] == "landsat"
+        histories = {
+            "one year": ~is_landsat & (cube["time"].dt.year >= 2021),
+            "landsat": is_landsat | (cube["time"].dt.year >= 2022),
+        }
+        for (history, kept), (name, how) in product(histories.items(), detectors.items()):
+            layers = cw.detect(cube.isel(time=kept), monitor_start="2022-01-01", detector=how)
+            found = score(layers, truth, edge=3)
+            results[f"{climate}, {history}, {name}"] = {
+                "f1": round(found.f1, 2),
+                "false_alarms": round(found.stable_flagged, 4),
+            }
+    return results
+
+
+PARTS = {
+    part.__name__: part for part in (normalisation, mosum, myanmar, rainy_season, short_history)
+}
 
 
 def measure(*names: str) -> dict:

@@ -26,7 +26,8 @@ class Mosum(DailyMethod):
         return super().bytes_per_pixel(dates) + 4 * dates + each * len(self.watched)
 
     def learn(self, history: list[Day], forest: np.ndarray) -> State:
-        how, state = self.detector, {}
+        how = self.detector
+        state: State = {}
         for signal in self.watched:
             days = [day for day in history if signal.name in day.images]
             values = np.array([day.image(signal.name) for day in days], np.float32)

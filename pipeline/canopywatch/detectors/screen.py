@@ -73,7 +73,7 @@ class ScreenedExtremes(Extremes):
         return super().read_layers(state) | {PROBABILITY.name: state["probability"]}
 
     def _features(self, state: State, pixels: np.ndarray) -> np.ndarray:
-        at = np.s_[:, *np.unravel_index(pixels, state["probability"].shape)]
+        at: tuple = np.s_[:, *np.unravel_index(pixels, state["probability"].shape)]
         parts = [
             cubes.features(
                 state[f"test_{cubes.signal.name}"][at],
