@@ -126,7 +126,7 @@ def _run_on_tile(width: int, height: int) -> tuple[Cost, dict]:
 
 
 def _product_share(record: dict, run: str) -> Finding:
-    seconds = record["seconds"]
+    seconds = record["timings_s"]
     source = f"{seconds['products']:.1f} of {seconds['total']:.1f} s wall"
     share = 100 * seconds["products"] / seconds["total"]
     return Finding(f"COGs, patches and report: share of {run}", share, "%", source, at_most=10)

@@ -230,6 +230,14 @@ def test_radar_is_in_decibels_and_is_averaged_as_power(tmp_path, units):
     np.testing.assert_allclose(coarse, [[10 * np.log10(0.055), np.nan]], atol=1e-4)
 
 
+@pytest.mark.parametrize("units", ["power", "amplitude"])
+def test_decibels_are_not_taken_for_other_units(tmp_path, units):
+    stored = {"vh": np.full((2, 4), -12, np.float32)}
+    area = other_sensor(tmp_path, {"platform": "sentinel-1a"}, stored, 10, nodata=-32768)
+    with pytest.raises(cw.InputError, match='units = "db"'):
+        cube_of(job_for(tmp_path, area=area, units=units), "VH")
+
+
 def write_ridge(folder):
     """A DEM that falls 20° to either side of the scene's middle row."""
     northings = 400 - 10 * (np.arange(48) + 0.5)

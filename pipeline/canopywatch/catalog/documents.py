@@ -8,8 +8,6 @@ from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit
 from urllib.request import url2pathname
 
-from pystac_client.stac_api_io import StacApiIO
-
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.remote import ACCESS, RetryPolicy, UnreadableFileError, web
 from canopywatch.remote.access import is_remote
@@ -23,24 +21,16 @@ _DECODER = json.JSONDecoder()
 _ITEM_KEYS = {"geometry", "properties", "assets"}
 
 
-class Documents(StacApiIO):
-    """pystac-client's reader, with retries that also cover POST and bodies that break off."""
+class Documents:
+    """Reads them, with retries."""
 
     def __init__(self, policy: RetryPolicy) -> None:
-        super().__init__(max_retries=None)
         self._policy = policy
 
     def text(self, location: str) -> str:
         if is_remote(location):
             return self.request(location)
         return read_text(location, max_bytes=MAX_BYTES)
-
-    def json_loads(self, txt: str, *args: Any, **kwargs: Any) -> Json:
-        """A page of results. pystac-client would take any other answer for the last page."""
-        page = json.loads(txt)
-        if not isinstance(page.get("features", page.get("collections")), list):
-            raise KeyError("features")
-        return dict(page)
 
     def request(
         self,

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import shapely
-from pystac_client import ItemSearch
 
 from canopywatch.catalog.documents import Documents, Json, links_of, resolve, stream_features
 from canopywatch.errors import InputError, SourceError, redact
@@ -132,6 +131,11 @@ class _Walk:
         if known and collection not in known:
             raise _unknown_collection(api, collection, known)
 
+    def _api(self) -> Any:
+        from canopywatch.catalog.paging import Pages
+
+        return Pages(self._documents)
+
     def _pages(self, url: str, method: str, collection: str, box: list[float]) -> Iterator[Json]:
         period = None
         if days := self._query.days:
@@ -140,17 +144,16 @@ class _Walk:
                 datetime.combine(days[1], time.max) + _PASS_LENGTH,
             )
         # The items are not filtered by cloud here: not every server can, and some then send none.
-        search = ItemSearch(
+        pages = self._api().search(
             url,
             method=method,
-            stac_io=self._documents,
             collections=[collection],
             bbox=box,
             datetime=period,
             limit=PAGE_SIZE,
         )
         seen: set[int] = set()
-        for page in search.pages_as_dicts():
+        for page in pages:
             _check_count(page.get("numberMatched") or 0, url)
             if (ids := hash(tuple(item.get("id") for item in page["features"]))) in seen:
                 raise SourceError(f"{redact(url)} sends the same page again. Try again later.")
@@ -161,7 +164,7 @@ class _Walk:
         return sorted(
             collection["id"]
             for href in links_of(landing, "data")[:1]
-            for page in self._documents.get_pages(resolve(href, api))
+            for page in self._api().get_pages(resolve(href, api))
             for collection in page["collections"]
         )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from canopywatch.errors import InputError, redact
 from canopywatch.kernels.pixels import decode
 from canopywatch.observations import ALL
 from canopywatch.scenes import Asset
@@ -57,6 +58,8 @@ def as_floats(stored: np.ndarray, asset: Asset, samples: int) -> np.ndarray:
     """Reflectance or dB, each the mean of `samples` × `samples` stored pixels; NaN if any is 0."""
     values = (stored.astype(np.float32) + np.float32(asset.offset)) * np.float32(asset.scale)
     values[stored == 0] = np.nan
+    if asset.units in ("power", "amplitude"):
+        _refuse_decibels(values, asset)
     if asset.units == "db" and samples == 1:
         return values
     # Backscatter is averaged as power.
@@ -64,6 +67,15 @@ def as_floats(stored: np.ndarray, asset: Asset, samples: int) -> np.ndarray:
         values = 10 ** (values / 10) if asset.units == "db" else values * values
     values = sum(subpixels(values, samples)) / np.float32(samples**2)
     return 10 * np.log10(np.where(values > 0, values, np.nan)) if asset.units else values
+
+
+def _refuse_decibels(values: np.ndarray, asset: Asset) -> None:
+    """Noise removal leaves power a little below zero at most. Decibels would all be masked."""
+    if 2 * np.count_nonzero(values < -1) > np.count_nonzero(~np.isnan(values)):
+        raise InputError(
+            f"{redact(asset.href)} holds mostly values below −1, which {asset.units} cannot have. "
+            'If they are decibels, set units = "db" under [source].'
+        )
 
 
 def subpixels(values: np.ndarray, samples: int) -> list[np.ndarray]:

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numba.np.arrayobj import populate_array
 
 WIDTH = 32
+
+intrinsic: Callable[[Callable], Any] = extending.intrinsic
+"""Callers leave out the first argument, which type checkers cannot know."""
 
 Lanes = Any
 """A float32 per pixel."""

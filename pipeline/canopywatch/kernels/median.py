@@ -11,7 +11,6 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from canopywatch.kernels.compile import step
 from canopywatch.kernels.lanes import (
@@ -21,6 +20,7 @@ from canopywatch.kernels.lanes import (
     Rows,
     broadcast,
     full,
+    intrinsic,
     maximum,
     minimum,
     row_pointer,

@@ -22,6 +22,8 @@ T = TypeVar("T")
 _DEFAULT_POLICY = RetryPolicy()
 # Dask owns the threads, and no setting of the user's may turn a damaged tile into zeros.
 _SETTINGS = {"GDAL_NUM_THREADS": "1", "GTIFF_IGNORE_READ_ERRORS": "NO"}
+# Comparing a file's CRS with the EPSG registry takes half the time of opening it.
+_SETTINGS |= {"GTIFF_SRS_SOURCE": "GEOKEYS"}
 
 
 def read_raster(

@@ -54,9 +54,9 @@ def pass_calendar(facts: RunFacts) -> Calendar | None:
     )
 
 
-def last_seen_percent(target: Folder, summary: Summary, last: date) -> dict[str, float]:
+def last_seen_percent(target: Folder, summary: Summary, last: date | None) -> dict[str, float]:
     """The monitored area by the age of its newest clear view, from a regular sample of pixels."""
-    if f"{LAST_OBSERVED.name}.tif" not in summary.files:
+    if not last or f"{LAST_OBSERVED.name}.tif" not in summary.files:
         return {}
     layers = (StoredLayer.find(target, layer.name) for layer in (STATUS, LAST_OBSERVED))
     status, seen = (stored.reduced(_SAMPLE_SIZE).read() for stored in layers if stored)

@@ -15,8 +15,9 @@ class RunFacts:
     """How the layers came about. All text is shown as text."""
 
     title: str
-    first: date
-    last: date
+    first: date | None
+    last: date | None
+    """Both are None for rasters that tell no date."""
     monitor_start: date | None = None
     """None for a comparison of two dates."""
     settings: Mapping[str, Any] = field(default_factory=dict)
