@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -121,7 +122,11 @@ def _await_workers(client: Client) -> None:
 def _local_cluster(workers: int, in_process: bool) -> Iterator[LocalCluster]:
     # With Dask's in-process protocol, its web servers would listen on every interface.
     protocol = "tls" if dask.config.get("distributed.comm.require-encryption") else "tcp"
-    options = {"protocol": protocol, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options: dict[str, Any] = {
+        "protocol": protocol,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     options |= {"silence_logs": logging.ERROR, "scheduler_kwargs": {"dashboard": not in_process}}
     with dask.config.set(_LOCAL_SETTINGS), _script_hidden():
         if in_process:
@@ -140,7 +145,7 @@ def _local_cluster(workers: int, in_process: bool) -> Iterator[LocalCluster]:
 def _script_hidden() -> Iterator[None]:
     """Keep workers from running the user's script again, which may lack a __main__ guard."""
     script = vars(sys.modules["__main__"])
-    hidden = {key: script[key] for key in ("__spec__", "__file__") if key in script}
+    hidden: dict[str, Any] = {key: script[key] for key in ("__spec__", "__file__") if key in script}
     script.update(dict.fromkeys(hidden))
     try:
         yield

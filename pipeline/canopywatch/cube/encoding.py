@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def as_floats(stored: np.ndarray, asset: Asset, samples: int) -> np.ndarray:
     # Backscatter is averaged as power.
     if asset.units in ("db", "amplitude"):
         values = 10 ** (values / 10) if asset.units == "db" else values * values
-    values = sum(subpixels(values, samples)) / np.float32(samples**2)
+    values = reduce(np.add, subpixels(values, samples)) / np.float32(samples**2)
     return 10 * np.log10(np.where(values > 0, values, np.nan)) if asset.units else values
 
 

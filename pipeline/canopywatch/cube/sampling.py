@@ -52,7 +52,9 @@ def _gather(
     height, width = int(rows.max()) + 1 - top, int(cols.max()) + 1 - left
     if height * width > _MOST_PIXELS_AT_ONCE * shrink**2 and shape[0] > 1:
         halves = zip(*(np.array_split(a, 2) for a in np.broadcast_arrays(rows, cols)), strict=True)
-        return np.concatenate([_gather(dataset, *half, fill, shrink) for half in halves])
+        return np.concatenate(
+            [_gather(dataset, own_rows, own_cols, fill, shrink) for own_rows, own_cols in halves]
+        )
 
     out_shape = (-(-height // shrink), -(-width // shrink))
     height = min(out_shape[0] * shrink, dataset.height - top)

@@ -15,8 +15,9 @@ import numba
 import numpy as np
 from filelock import FileLock
 
-step: Callable[[Callable], Any] = numba.njit(error_model="numpy", forceinline=True)
-"""Decorates a part of a kernel."""
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+step: Callable[[Callable], Any] = numba.njit(error_model="numpy", forceinline=True, **_NO_WRAPPERS)
+"""Decorates a part of a kernel. Python cannot call it, which halves the time to compile."""
 
 _numba_settings_lock = threading.Lock()
 
@@ -64,11 +65,12 @@ def _shared_cache(function: Callable) -> Iterator[bool]:
         yield False
         return
     with _numba_settings_lock, FileLock(folder / "compile.lock"):
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        config: Any = numba.config
+        before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             yield True
         finally:
-            numba.config.CACHE_DIR = before
+            config.CACHE_DIR = before
 
 
 @functools.cache

@@ -84,7 +84,7 @@ def _start(
     first: int,
     how: FilterSettings,
 ) -> int:
-    """Fit the history. Returns how many of its gathered dates the unfitted lanes must learn from."""
+    """Fit the history. Returns how many of its gathered dates unfitted lanes must learn from."""
     length, count = gather(fit, history, first)
     needed = observations_needed(model.n)
     R, fitted = full(np.nan), count >= needed
@@ -222,7 +222,7 @@ def _exchange(model: Model, state: np.ndarray, first: int, saving: bool) -> None
 
 
 @gufunc(
-    "f4[:, :], f4[:, :], f4[:], f4[:, :], f4[:, :], f4[:], f4[:], f4[:, :], f4[:, :], f4[:, :], f4[:, :]",
+    "f4[:,:], f4[:,:], f4[:], f4[:,:], f4[:,:], f4[:], f4[:], f4[:,:], f4[:,:], f4[:,:], f4[:,:]",
     "(h,p),(h,n),(h),(m,p),(m,n),(m),(k),(s,p)->(s,p),(m,p),(m,p)",
 )
 def filter_pixels(

@@ -46,7 +46,7 @@ def _store_key(_: Any, keys: Any, index: Any, magnitude: Any) -> tuple:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         bits = builder.lshr(builder.bitcast(values[2], _INTS), _all(_DROPPED_BITS))
         key = builder.trunc(builder.sub(bits, _all(_SMALLEST_KEY)), _KEYS)
-        builder.store(key, row_pointer(context, builder, *values[:2], _KEYS))
+        builder.store(key, row_pointer(context, builder, values[0], values[1], _KEYS))
 
     return types.void(keys, types.intp, LANES), generate
 

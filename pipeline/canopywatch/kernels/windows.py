@@ -12,18 +12,15 @@ needs to move only a few members from one pixel to the next.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
+from numba.cpython.unsafe import numbers
 
-from canopywatch.kernels.compile import kernel
+from canopywatch.kernels.compile import kernel, step
 
 _TILE = 64
 _ONE, _ALL = np.uint64(1), ~np.uint64(0)
-# Python never calls the steps, and wrappers for that would double the time to compile.
-_step: Callable[[Callable], Any] = numba.njit(
-    error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_leading_zeros: Any = numbers.leading_zeros
+_trailing_zeros: Any = numbers.trailing_zeros
 
 
 def window_sum(values: np.ndarray, window: int) -> np.ndarray:
@@ -54,7 +51,7 @@ def count_below(
 def _map_tiles(
     function: Callable, values: np.ndarray, levels: np.ndarray, window: int, arguments: Callable
 ) -> np.ndarray:
-    result = np.full(values.shape[1:], np.nan, np.float32)
+    result: np.ndarray = np.full(values.shape[1:], np.nan, np.float32)
     radius, side = window // 2, max(_TILE, window)
     for top in range(0, result.shape[0], side):
         for left in range(0, result.shape[1], side):
@@ -102,7 +99,7 @@ class _Window(NamedTuple):
     lower: np.ndarray  # the size of the lower part
 
 
-@_step
+@step
 def _rank(tile: np.ndarray, order: np.ndarray) -> _Window:
     dates, height, width = tile.shape
     n = height * width
@@ -127,7 +124,7 @@ def _rank(tile: np.ndarray, order: np.ndarray) -> _Window:
     return _Window(ranks, ordered, members, size, cut, lower)
 
 
-@_step
+@step
 def _empty(window: _Window) -> None:
     last = window.ordered.shape[1] - 1
     for t in range(len(window.size)):
@@ -138,7 +135,7 @@ def _empty(window: _Window) -> None:
         window.size[t] = window.lower[t] = 0
 
 
-@_step
+@step
 def _slide(window: _Window, y: int, x: int, radius: int) -> None:
     """Move the centre from (y, x − 1) to (y, x)."""
     dates, width, height = window.ranks.shape
@@ -155,44 +152,44 @@ def _slide(window: _Window, y: int, x: int, radius: int) -> None:
             window.lower[t] += sign * lower
 
 
-@_step
+@step
 def _first_upper(window: _Window, t: int) -> int:
     word = window.cut[t] >> 6
     bits = window.members[t, word] & (_ALL << np.uint64(window.cut[t] & 63))
     while not bits:
         word += 1
         bits = window.members[t, word]
-    return 64 * word + np.int64(trailing_zeros(bits))
+    return 64 * word + np.int64(_trailing_zeros(bits))
 
 
-@_step
+@step
 def _last_lower(window: _Window, t: int) -> int:
     word = window.cut[t] >> 6
     bits = window.members[t, word] & ~(_ALL << np.uint64(window.cut[t] & 63))
     while not bits:
         word -= 1
         bits = window.members[t, word]
-    return 64 * word + 63 - np.int64(leading_zeros(bits))
+    return 64 * word + 63 - np.int64(_leading_zeros(bits))
 
 
-@_step
+@step
 def _levelled(value: float, level: float, divides: bool) -> float:
     return value / level if divides else value - level
 
 
-@_step
+@step
 def _raise_cut(window: _Window, t: int) -> None:
     window.cut[t] = _first_upper(window, t) + 1
     window.lower[t] += 1
 
 
-@_step
+@step
 def _lower_cut(window: _Window, t: int) -> None:
     window.cut[t] = _last_lower(window, t)
     window.lower[t] -= 1
 
 
-@_step
+@step
 def _beside_cut(window: _Window, t: int, level: float, divides: bool) -> tuple[float, float]:
     low, high = (
         window.ordered[t, _last_lower(window, t)],
@@ -201,7 +198,7 @@ def _beside_cut(window: _Window, t: int, level: float, divides: bool) -> tuple[f
     return _levelled(low, level, divides), _levelled(high, level, divides)
 
 
-@_step
+@step
 def _cut_at(
     window: _Window, t: int, level: float, divides: bool, limit: float
 ) -> tuple[float, float]:
@@ -216,7 +213,7 @@ def _cut_at(
             return low, high
 
 
-@_step
+@step
 def _extremes(lows: np.ndarray, highs: np.ndarray) -> tuple[int, int]:
     """The dates of the highest low and of the lowest high."""
     highest = lowest = 0

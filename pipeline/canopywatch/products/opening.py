@@ -34,7 +34,7 @@ def open_output(folder: str | Path, *, max_size: int | None = None) -> xr.Datase
         layers = [stored.reduced(max_size) for stored in layers]
     grid = layers[0].grid
     coords: dict[str, object] = {"y": grid.y, "x": grid.x}
-    variables = {}
+    variables: dict[str, tuple] = {}
     for stored in sorted(layers, key=lambda stored: stored.layer.name not in _FIRST):
         name, bands = stored.layer.name, list(stored.layer.bands)
         if bands:

@@ -59,7 +59,7 @@ class Summary:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Summary:
-        records = {
+        records: dict[str, Any] = {
             "grid": Grid(**stored["grid"]),
             "largest_patches": tuple(Patch(**patch) for patch in stored["largest_patches"]),
             "files": tuple(stored["files"]),

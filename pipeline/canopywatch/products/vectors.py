@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyogrio.errors
@@ -150,7 +151,7 @@ def _largest(patches: Outlines, grid: Grid, fields: Fields) -> list[Patch]:
     top = patches.select(np.argsort(-patches.pixels, kind="stable")[:_LARGEST])
     points = to_map(shapely.point_on_surface(top.shapes), grid)
     places = np.hstack([*map(shapely.get_coordinates, (to_lonlat(points, grid), points))]).tolist()
-    dates = _iso_dates(top, fields)
+    dates: dict[str, Any] = _iso_dates(top, fields)
     return [
         Patch(
             int(top.ids[row]),

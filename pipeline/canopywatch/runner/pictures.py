@@ -93,5 +93,6 @@ class Camera:
 def develop(film: np.ndarray) -> np.ndarray:
     """The median of the views, or the newest where there are fewer than three."""
     a, b, c = film.swapaxes(0, 1)
-    median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-    return np.where(np.isnan(median), a, median)
+    median: np.ndarray = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    np.copyto(median, a, where=np.isnan(median))
+    return median

@@ -70,7 +70,8 @@ class Scenario:
     @classmethod
     def rainy_season(cls, **changes: Any) -> Self:
         """Evergreen forest that cloud hides from November to April, seen by radar as well."""
-        return cls(**{"climate": "rainy", "radar": True, "drought": 0.0} | changes)
+        rains: dict[str, Any] = {"climate": "rainy", "radar": True, "drought": 0.0}
+        return cls(**rains | changes)
 
     @property
     def grid(self) -> Grid:
@@ -85,7 +86,7 @@ class Scenario:
         ranges = _RANGES | ({} if self.dates is None else {"dates": (Integral, 1, 100_000)})
         for key, (kind, low, high) in ranges.items():
             value = getattr(self, key)
-            if not (isinstance(value, kind) and low <= float(value) <= high):  # type: ignore[arg-type]
+            if not (isinstance(value, kind) and low <= float(value) <= high):
                 noun = "a whole number" if kind is Integral else "a number"
                 raise InputError(f"Scenario {key} = {value!r}: give {noun} from {low} to {high}.")
         if (total := sum(getattr(self, key) for key in _SHARES)) > 1 + 1e-9:

@@ -30,7 +30,7 @@ class Calendar:
 
 def pass_calendar(facts: RunFacts) -> Calendar | None:
     """A pass of unknown cloud cover counts as clear."""
-    if not facts.passes or not facts.monitor_start:
+    if not (facts.passes and facts.monitor_start and facts.first and facts.last):
         return None
     clear = sorted(day for day, cloud in facts.passes if (cloud or 0) < CLOUDY_PERCENT)
     clear_count = Counter((day.year, day.month) for day in clear)
