@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 110
+_IMAGE_STYLE = "max-width:100%;margin-top:1em"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -108,7 +109,7 @@ class Explanation(Facts):
         figure = self.plot()
         figure.suptitle("")  # the facts above it say the same
         picture = data_url(_png(figure))
-        image = f'<img src="{picture}" alt="The pixel over time" style="max-width:100%">'
+        image = f'<img src="{picture}" alt="The pixel over time" style="{_IMAGE_STYLE}">'
         return facts_as_html(*self.facts()) + image
 
     def _date(self, layer: str) -> date | None:
