@@ -157,7 +157,7 @@ def test_the_command_in_the_south_west(tmp_path, monkeypatch):
     place = Transformer.from_crs(32720, 4326, always_xy=True).transform(500_165, 8_199_845)
     lon, lat = (f"{degrees:.5f}" for degrees in place)
     assert lon[0] == lat[0] == "-"
-    result = CliRunner().invoke(app, ["explain", "job.toml", "--to", "why", "--", lon, lat])
+    result = CliRunner().invoke(app, ["explain", "job.toml", "--to", "why", lon, lat])
     assert result.exit_code == 0, result.output
     for word in ("Confirmed change", "row 15, column 16", "forecast", "variance", "cusum"):
         assert word in result.output

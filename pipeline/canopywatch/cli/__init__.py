@@ -20,7 +20,10 @@ COMMANDS = {
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for panel, names in COMMANDS.items():
     for name in names:
-        app.command(rich_help_panel=panel)(getattr(import_module(f"{__name__}.{name}"), name))
+        # A negative longitude looks like an option.
+        settings = {"ignore_unknown_options": name == "explain"}
+        command = getattr(import_module(f"{__name__}.{name}"), name)
+        app.command(rich_help_panel=panel, context_settings=settings)(command)
 
 
 def _print_version(wanted: bool) -> None:

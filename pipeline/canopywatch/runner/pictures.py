@@ -10,7 +10,12 @@ from canopywatch.grid import Grid, Window
 from canopywatch.observations import Observations
 
 _MOST_PIXELS = 800
-_FAVOURITES = (("B11", "B8A", "B04"), ("B12", "B05", "B04"), ("VV", "VH", "VV"))
+_FAVOURITES = (
+    ("B11", "B8A", "B04"),
+    ("B12", "B05", "B04"),
+    ("B04", "B8A", "B04"),
+    ("VV", "VH", "VV"),
+)
 _VIEWS = 3
 """A picture is the median of this many clear views, which hides one missed cloud."""
 
