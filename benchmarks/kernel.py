@@ -1,7 +1,7 @@
 """The kernel beside its peers, on one thread each, in CPU time per series.
 
 A series has 160 dates of history and 70 of monitoring, 40% of them missing, and two harmonics.
-Each figure is the best of three rounds, after one that compiles.
+Each figure is the best of five rounds, after one that compiles.
 """
 
 import os
@@ -41,7 +41,7 @@ def series(height: int, width: int) -> xr.DataArray:
     return xr.DataArray(values.astype(np.float32), coords, ("time", "y", "x"))
 
 
-def microseconds(work: Callable[[], object], count: int, rounds: int = 3) -> float:
+def microseconds(work: Callable[[], object], count: int, rounds: int = 5) -> float:
     def once() -> float:
         start = time.process_time()
         work()

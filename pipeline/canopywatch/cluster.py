@@ -29,7 +29,15 @@ WORKER_WAIT_S = 900
 _LOCAL_SETTINGS = {
     # Workers are forked from one process that has done the imports.
     "distributed.worker.multiprocessing-method": "forkserver" if os.name == "posix" else "spawn",
+    # Dask's watches wake every process up to 50 times a second, which costs a tenth of a run.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "5s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.scheduler.work-stealing-interval": "2s",
+    # On a busy machine, a killed worker takes longer than the usual 15 s to come back.
+    "distributed.deploy.lost-worker-timeout": "600s",
     # Dask's own value makes glibc hand back and fault in every strip's arrays anew.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,

@@ -15,7 +15,7 @@ from canopywatch.kernels.pixels import adjacent, doubled
 from canopywatch.layers import Status
 from canopywatch.observations import Observations
 
-STRIP_PIXELS = 16_384
+STRIP_PIXELS = 8192
 """Floats exist for this many pixels at a time, so that they stay in the processor's cache."""
 
 

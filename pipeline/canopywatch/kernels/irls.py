@@ -30,6 +30,7 @@ YEAR_DAYS = 365.25
 MOST_HUBER_ROUNDS, HUBER_LIMIT = 50, 1.345
 TOLERANCE = 0.002
 """Huber's rounds end when no coefficient moves by more than this many sigmas."""
+_UNSETTLED_ROUNDS, _ROUNDS_PER_MATRIX = 3, 6
 BISQUARE_ROUNDS, BISQUARE_LIMIT = 2, 4.685
 MEDIAN_PER_SIGMA = 0.6745
 SMALLEST_PIVOT = 1e-4
@@ -61,6 +62,7 @@ class Regression(NamedTuple):
     w: Rows
     wr: Rows
     keys: Rows
+    last_median: Rows
     h: np.ndarray
     hh: np.ndarray  # each date's hᵀh
     normal: Rows
@@ -85,6 +87,7 @@ def new_regression(design: np.ndarray) -> Regression:
         rows(length),
         rows(length),
         rows(length),
+        rows(1),
         h,
         hh,
         rows(at(n, 0) + 2),
@@ -119,14 +122,22 @@ def regress(
         fit.wr[t] = where(present(fit.z[t]), fit.z[t], 0)
 
     sound = count >= observations_needed(n)
-    sound &= _refit(fit, length, sound, x, min_sigma) > SMALLEST_PIVOT
+    sound &= _factorise_normal(fit, length) > SMALLEST_PIVOT
+    _move(fit, length, sound, x, min_sigma)
 
     # A lane that has converged stays put, so it does not matter how long its neighbours take.
     moving = sound
-    for _ in range(MOST_HUBER_ROUNDS):
+    for number in range(MOST_HUBER_ROUNDS):
+        if number < _UNSETTLED_ROUNDS:
+            fit.last_median[0] = full(np.nan)
         sigma = _robust_sigma(fit, length, count, min_sigma)
-        _weigh_huber(fit, length, sigma)
-        _refit(fit, length, moving, x, min_sigma)
+        # AᵀWA only sizes the step, and soon hardly changes: an older one leads to the same x.
+        if number < _UNSETTLED_ROUNDS - 1 or number % _ROUNDS_PER_MATRIX == 0:
+            _weigh_huber(fit, length, sigma)
+            _factorise_normal(fit, length)
+        else:
+            _clip_residuals(fit, length, sigma)
+        _move(fit, length, moving, x, min_sigma)
         largest_change = full(0)
         for i in range(n):
             largest_change = maximum(abs(fit.change[i]), largest_change)
@@ -135,7 +146,8 @@ def regress(
             break
     for _ in range(BISQUARE_ROUNDS):
         _weigh_bisquare(fit, length, _robust_sigma(fit, length, count, min_sigma))
-        sound &= _refit(fit, length, sound, x, min_sigma) > SMALLEST_PIVOT
+        sound &= _factorise_normal(fit, length) > SMALLEST_PIVOT
+        _move(fit, length, sound, x, min_sigma)
 
     squares = full(0)
     for t in range(length):
@@ -146,20 +158,24 @@ def regress(
 
 
 @step
-def _refit(fit: Regression, length: int, lanes: Mask, x: Rows, min_sigma: float) -> Lanes:
-    """x += (AᵀWA)⁻¹ AᵀW r, then new residuals. Returns the smallest pivot.
+def _factorise_normal(fit: Regression, length: int) -> Lanes:
+    """Of AᵀWA. Returns the smallest pivot."""
+    _sum_columns(fit.w, fit.hh, fit.dates, length, fit.normal)
+    return factorise(fit.normal, fit.h.shape[1] - 2)
+
+
+@step
+def _move(fit: Regression, length: int, lanes: Mask, x: Rows, min_sigma: float) -> None:
+    """x += (AᵀWA)⁻¹ AᵀW r, then new residuals.
 
     Solving for the change in x corrects float32's rounding as it goes.
     """
     n = fit.h.shape[1] - 2
-    _sum_columns(fit.w, fit.hh, fit.dates, length, fit.normal)
     _sum_columns(fit.wr, fit.h, fit.dates, length, fit.change)
-    pivot = factorise(fit.normal, n)
     solve(fit.normal, fit.change, n)
     for i in range(n):
         x[i] = where(lanes, x[i] + fit.change[i], x[i])
     _find_residuals(fit, length, x, n, min_sigma)
-    return pivot
 
 
 @step
@@ -193,7 +209,8 @@ def _find_residuals(fit: Regression, length: int, x: Rows, n: int, min_sigma: fl
 
 @step
 def _robust_sigma(fit: Regression, length: int, count: Lanes, min_sigma: float) -> Lanes:
-    return median_magnitude(fit.keys, length, count) * (min_sigma / MEDIAN_PER_SIGMA)
+    median = median_magnitude(fit.keys, length, count, fit.last_median)
+    return median * (min_sigma / MEDIAN_PER_SIGMA)
 
 
 @step
@@ -204,6 +221,14 @@ def _weigh_huber(fit: Regression, length: int, sigma: Lanes) -> None:
         residual = r[t]
         weight = minimum(maximum(reach / abs(residual), 0), 1)
         w[t], wr[t] = weight, where(weight > 0, weight * residual, 0)
+
+
+@step
+def _clip_residuals(fit: Regression, length: int, sigma: Lanes) -> None:
+    """Huber's w r, without the division that w takes."""
+    r, wr, reach = fit.r, fit.wr, HUBER_LIMIT * sigma
+    for t in range(length):
+        wr[t] = where(present(r[t]), maximum(minimum(r[t], reach), 0 - reach), 0)
 
 
 @step

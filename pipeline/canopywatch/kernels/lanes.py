@@ -233,10 +233,20 @@ overload(operator.setitem, strict=False)(
 )
 
 
+def _prefetch_next(builder: Any, pointer: Any) -> None:
+    """Ask for the next lanes early. A processor cannot foresee steps of a whole row per date."""
+    start = builder.bitcast(pointer, cgutils.voidptr_t)
+    for offset in range(4 * WIDTH, 8 * WIDTH, _CACHE_LINE):
+        address = builder.gep(start, [cgutils.intp_t(offset)])
+        to_read, in_outer_cache, as_data = map(ir.IntType(32), (0, 2, 1))
+        _call("llvm.prefetch.p0", ir.VoidType())(builder, address, to_read, in_outer_cache, as_data)
+
+
 def _locate(context: Any, builder: Any, kind: Any, values: Any) -> tuple:
     """The address of array[row, first], whether a whole vector follows, and which lanes do."""
     array = context.make_array(kind)(context, builder, values[0])
     pointer = cgutils.get_item_pointer(context, builder, kind, array, list(values[1:3]))
+    _prefetch_next(builder, pointer)
     left = builder.sub(builder.extract_value(array.shape, 1), values[2])
     numbers = ir.Constant(_INTS, list(range(WIDTH)))
     inside = builder.icmp_signed(

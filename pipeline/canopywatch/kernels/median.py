@@ -18,16 +18,18 @@ from canopywatch.kernels.lanes import (
     WIDTH,
     Lanes,
     Rows,
+    anywhere,
     broadcast,
     full,
     intrinsic,
     maximum,
     minimum,
+    present,
     row_pointer,
     where,
 )
 
-_KEY_BITS = 15
+_KEY_BITS, _NEAR_BITS = 15, 6
 _DROPPED_BITS = 13
 _SMALLEST = np.float32(2.0**-16)
 _LARGEST = np.float32(2.0**16 * (1 - 2.0**-11))
@@ -101,12 +103,22 @@ def set_magnitude(keys: Rows, index: int, magnitude: Lanes) -> None:
 
 
 @step
-def median_magnitude(keys: Rows, length: int, count: Lanes) -> Lanes:
-    """The median of the `count` values that are present among the first `length` of `keys`."""
-    lower = full(0)
-    for bit in range(_KEY_BITS - 1, -1, -1):
+def median_magnitude(keys: Rows, length: int, count: Lanes, memory: Rows) -> Lanes:
+    """The median of the `count` values that are present among the first `length` of `keys`.
+
+    `memory[0]` is NaN or the last call's key. Searching near it first changes only the time taken.
+    """
+    lower, bits = full(0), _KEY_BITS
+    if anywhere(present(memory[0])):
+        reach = 1 << _NEAR_BITS
+        start = minimum(maximum(memory[0] - reach // 2, 0), 2**_KEY_BITS - 1 - reach)
+        below, within = _count_below(keys, length, start), _count_below(keys, length, start + reach)
+        if not anywhere((count > 0) & ((2 * below >= count) | (2 * within < count))):
+            lower, bits = start, _NEAR_BITS
+    for bit in range(bits - 1, -1, -1):
         trial = lower + (1 << bit)
         lower = where(2 * _count_below(keys, length, trial) < count, trial, lower)
+    memory[0] = lower
     up_to_lower = _count_below(keys, length, minimum(lower + 1, 2**_KEY_BITS - 1))
     upper = where(2 * up_to_lower > count, lower, _least_above(keys, length, lower))
     return (_magnitude(lower) + _magnitude(upper)) * 0.5
