@@ -1,7 +1,6 @@
 """Finding or starting the Dask cluster."""
 
 import logging
-import multiprocessing
 import os
 import sys
 from collections.abc import Iterator
@@ -141,12 +140,24 @@ def _local_cluster(workers: int, in_process: bool) -> Iterator[LocalCluster]:
             options |= {"n_workers": 1, "threads_per_worker": workers}
         else:
             if get_mp_context().get_start_method() == "forkserver":
-                multiprocessing.set_forkserver_preload(["canopywatch.runner.preload"])
+                _start_fork_server()
             # The fork server may be older than the latest change to the environment.
             options |= {"n_workers": workers, "threads_per_worker": 1, "env": dict(os.environ)}
             options |= {"memory_limit": MEMORY_LIMIT // workers}
         with LocalCluster(processes=not in_process, **options) as cluster:
             yield cluster
+
+
+def _start_fork_server() -> None:
+    """Ahead of the cluster, so that its imports run beside the scheduler's."""
+    from multiprocessing import forkserver
+
+    # Dask itself sets these before it starts a worker, and leaves them set.
+    settings = dask.config.get("distributed.nanny.pre-spawn-environ")
+    os.environ.update({name: str(value) for name, value in settings.items() if value is not None})
+    os.environ.setdefault("PYTHONHASHSEED", "6640")
+    forkserver.set_forkserver_preload(["canopywatch.runner.preload"])
+    forkserver.ensure_running()
 
 
 @contextmanager

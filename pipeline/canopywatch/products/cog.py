@@ -25,6 +25,8 @@ CONTENT_TAG = "CANOPYWATCH_CONTENT"
 _TILE = 256
 """A tile of several bands then fits the processor's cache, which speeds up compressing."""
 _SMALLEST_OVERVIEW = 512
+_MOST_PLAIN_BYTES = 2**29
+"""Larger drafts are compressed, which is slower but spares the scratch disk."""
 _READ_BACK = 512
 _CACHE_BYTES = 32 * 2**20
 _CHECKSUM_RANGE = 2**64
@@ -90,6 +92,7 @@ def _write_drafts(
 
 def _create_draft(path: str, grid: Grid, layer: Layer) -> DatasetWriter:
     names = layer.bands or (layer.name,)
+    size = len(names) * grid.height * grid.width * np.dtype(layer.dtype).itemsize
     draft = rasterio.open(
         path,
         "w",
@@ -104,8 +107,7 @@ def _create_draft(path: str, grid: Grid, layer: Layer) -> DatasetWriter:
         tiled=True,
         interleave="band",
         sparse_ok=True,
-        compress="zstd",
-        zstd_level=1,
+        **({"compress": "zstd", "zstd_level": 1} if size > _MOST_PLAIN_BYTES else {}),
         bigtiff="yes",
         photometric="palette" if layer.name == STATUS.name else "minisblack",
     )

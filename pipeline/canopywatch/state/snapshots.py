@@ -1,17 +1,17 @@
 """A block's arrays at one date, as a Zarr group that exists only once it is whole."""
 
-import zlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from canopywatch.errors import StateError
 from canopywatch.state.groups import GROUP_FILE, read_group, write_group
 from canopywatch.storage import Folder
 
-_CHUNK_BYTES = 8 * 2**20
+_CHUNK_BYTES = 4 * 2**20
 
 
 class DamagedSnapshotError(StateError):
@@ -46,11 +46,11 @@ class Snapshots:
                 shape=values.shape,
                 dtype=values.dtype,
                 chunks=tuple(max(1, n) for n in (min(leading, len(values)), *values.shape[1:])),
-                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"),
                 overwrite=True,
                 config={"write_empty_chunks": True},
             )[...] = values
-        write_group(self.folder / name, {"crc32": checksums})
+        write_group(self.folder / name, {"crc32c": checksums})
 
     def read(self, name: str, key: str) -> np.ndarray:
         return self._read(name, lambda stored: stored == key)[key]
@@ -65,7 +65,7 @@ class Snapshots:
 
         try:
             arrays = {}
-            for key, checksum in read_group(self.folder / name)["crc32"].items():
+            for key, checksum in read_group(self.folder / name)["crc32c"].items():
                 if is_wanted(key):
                     array = zarr.open_array(
                         _store(self.folder / name / key), mode="r", zarr_format=3
@@ -95,7 +95,7 @@ class Snapshots:
 
 
 def _checksum(values: np.ndarray) -> int:
-    return zlib.crc32(values.reshape(-1).view(np.uint8).data)
+    return int(google_crc32c.value(values.reshape(-1).view(np.uint8)))
 
 
 def _store(folder: Folder) -> Any:
