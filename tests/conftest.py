@@ -48,6 +48,7 @@ def client():
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
         set_as_default=False,
     ) as client:
         yield client

@@ -4,9 +4,37 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from canopywatch.assess import assess_accuracy as assess_accuracy
+    from canopywatch.assess import calibrate as calibrate
+    from canopywatch.assess import draw_sample as draw_sample
     from canopywatch.detectors.lazy import detect as detect
+    from canopywatch.errors import BusyError as BusyError
+    from canopywatch.errors import CanopywatchError as CanopywatchError
+    from canopywatch.errors import ClusterError as ClusterError
+    from canopywatch.errors import InputError as InputError
+    from canopywatch.errors import OutputError as OutputError
+    from canopywatch.errors import SourceError as SourceError
+    from canopywatch.errors import StateError as StateError
+    from canopywatch.explore import explain as explain
+    from canopywatch.explore import show_map as show_map
+    from canopywatch.job import Area as Area
+    from canopywatch.job import Compute as Compute
     from canopywatch.job import Detector as Detector
     from canopywatch.job import Job as Job
+    from canopywatch.job import LandCover as LandCover
+    from canopywatch.job import Period as Period
+    from canopywatch.job import Products as Products
+    from canopywatch.job import Source as Source
+    from canopywatch.layers import Status as Status
+    from canopywatch.products import open_output as open_output
+    from canopywatch.runner.opening import open_cube as open_cube
+    from canopywatch.runner.planning import plan as plan
+    from canopywatch.runner.run import run as run
+    from canopywatch.runner.status import status as status
+    from canopywatch.training import train as train
+    from canopywatch.twodate import classify as classify
+    from canopywatch.twodate import compare as compare
+    from canopywatch.twodate import time_features as time_features
 
 __version__ = "0.1.0"
 
@@ -22,6 +50,11 @@ _HOMES = {
     "Source": "job",
     "CanopywatchError": "errors",
     "InputError": "errors",
+    "SourceError": "errors",
+    "OutputError": "errors",
+    "BusyError": "errors",
+    "StateError": "errors",
+    "ClusterError": "errors",
     "Status": "layers",
     "open_cube": "runner.opening",
     "detect": "detectors.lazy",

@@ -2,11 +2,10 @@ from datetime import date
 
 import dask
 import pytest
-from distributed import Client
 
 import canopywatch as cw
 from canopywatch.simulate import Scenario, simulate
-from support.servers import HOST
+from support.threads import thread_client
 
 SCENARIO = Scenario(
     size=64,
@@ -35,9 +34,7 @@ def region(tmp_path_factory):
     with dask.config.set(scheduler="sync"):
         job_file = simulate(folder, SCENARIO).job_file
     job_file.write_text(job_file.read_text() + SETTINGS)
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": HOST, "protocol": "tcp"}
-    options |= {"dashboard_address": f"{HOST}:0", "set_as_default": False}
-    with Client(processes=False, **options) as client, client.as_current():
+    with thread_client() as client, client.as_current():
         job = cw.Job.from_file(job_file)
         whole = cw.run(job.replace(output=folder / "expected"))
         earlier = cw.run(job.replace(output=folder / "earlier", until="2022-08-01"))

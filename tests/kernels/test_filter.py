@@ -5,11 +5,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import equations
 
 import canopywatch as cw
 from canopywatch.kernels import kalman
 from canopywatch.kernels.irls import harmonic_design
+from support import equations
 
 SETTINGS = {"min_sigma": 0.005, "alpha": 0.01, "q_trend": 1e-4, "q_season": 1e-3}
 START = np.datetime64("2020-01-01")

@@ -105,5 +105,14 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
     assert not imported & {"numpy", "pydantic", "dask", "rasterio"}
 
 
+def test_a_job_files_path_serves_for_a_job(finished):
+    path = finished / "job.toml"
+    assert cw.run(path).changed_ha == cw.status(str(path)).changed_ha > 0
+    assert cw.plan(path).scene_count == cw.open_cube(path).sizes["time"]
+    assert cw.explain(path, 500_185, 5_199_865, crs="EPSG:32633").status == cw.Status.CONFIRMED
+    with pytest.raises(cw.InputError, match="A dict is no job"):
+        cw.plan({})
+
+
 def test_everything_that_is_exported_exists():
     assert all(getattr(cw, name) for name in cw.__all__)

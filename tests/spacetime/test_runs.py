@@ -4,10 +4,10 @@ import json
 import shutil
 from datetime import date
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client
 from scipy.ndimage import maximum_filter
 from typer.testing import CliRunner
 
@@ -15,6 +15,7 @@ import canopywatch as cw
 from canopywatch.cli import app
 from canopywatch.errors import StateError
 from canopywatch.simulate import Scenario, score, simulate
+from support.threads import thread_client
 from support.woods import DETECTORS, STORED, edited
 
 SCENARIO = Scenario.rainy_season(
@@ -33,8 +34,7 @@ METHODS = ("kalman-screen", "mosum", "extremes", "bayes")
 
 @pytest.fixture(scope="module", autouse=True)
 def in_threads():
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
-    with Client(processes=False, **options):
+    with thread_client() as client, client.as_current(), dask.config.set(scheduler=client):
         yield
 
 

@@ -7,11 +7,11 @@ from unittest import mock
 
 import dask
 import rasterio
-from distributed import Client
 
 import canopywatch as cw
 from canopywatch.remote import retry
 from support.dialects import BUILT_PERIOD, Product
+from support.threads import thread_client
 
 LAYERS = ("status", "change_date", "onset_date", "magnitude", "alert_count", "last_observed")
 AREA = {"bbox": Product().bounds, "crs": "EPSG:32633"}
@@ -24,20 +24,11 @@ _IDLE_QUIETLY = {
 
 @contextmanager
 def in_threads():
-    """Workers in this process, which share its environment and logs, and take no pauses."""
+    """Run in this process, with no pauses between retries."""
     with (
         mock.patch.object(retry, "sleep", lambda seconds: None),
         dask.config.set(_IDLE_QUIETLY),
-        Client(
-            processes=False,
-            n_workers=1,
-            threads_per_worker=1,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            set_as_default=False,
-        ) as client,
+        thread_client() as client,
         client.as_current(),
     ):
         yield

@@ -10,13 +10,13 @@ from canopywatch.assess.holdback import rehearse
 from canopywatch.assess.references import read_references
 from canopywatch.assess.tuning import tune
 from canopywatch.errors import InputError
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 
 DEFAULT_FALSE_ALARMS = 0.005
 
 
 def calibrate(
-    job: Job,
+    job: Job | str | Path,
     references: str | Path | None = None,
     *,
     false_alarms: float | None = None,
@@ -38,10 +38,7 @@ def calibrate(
     Without, it takes the most sensitive threshold that would have flagged at most `false_alarms`
     (0.005 by default) in the last year of the history.
     """
-    if not isinstance(job, Job):
-        raise InputError(
-            f"calibrate takes a Job, not {job!r}. Use canopywatch.Job.from_file(path)."
-        )
+    job = as_job(job)
     if false_alarms is not None and not 0 < false_alarms < 0.5:
         raise InputError(
             f"false_alarms = {false_alarms:g} is not a share between 0 and 0.5. For 0.5%, give "

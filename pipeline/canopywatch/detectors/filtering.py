@@ -70,6 +70,7 @@ class Filters:
                 series = observations.series(name)
                 own = slice(rows.start // series.factor, rows.stop // series.factor)
                 values, stored = adjacent(series.read(own)), state[_key(name)][:, own]
+                departure, spread = strip[:, number]
                 stored[:], *results = map_rows(
                     kalman.filter_pixels,
                     {"history": values[:split]},
@@ -81,9 +82,11 @@ class Filters:
                     self._settings(name),
                     {"slot": stored},
                     outputs=("slot", "time", "time"),
+                    into=(None, departure, spread) if series.factor == 1 else (),
                 )
-                for result, out in zip(results, strip[:, number], strict=True):
-                    doubled(result, out) if series.factor == 2 else np.copyto(out, result)
+                if series.factor == 2:
+                    for result, out in zip(results, (departure, spread), strict=True):
+                        doubled(result, out)
             yield Innovations(rows, days[split:], *strip)
 
     def coverage(self, state: State, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -107,11 +110,16 @@ class Filters:
         return np.array(settings, np.float32)
 
 
-def map_rows(kernel: Callable, *arguments: object, outputs: tuple[str, ...]) -> list[np.ndarray]:
+def map_rows(
+    kernel: Callable,
+    *arguments: object,
+    outputs: tuple[str, ...],
+    into: tuple[np.ndarray | None, ...] = (),
+) -> list[np.ndarray]:
     """Map a gufunc over the rows of a block, with a row's pixels as its last core dimension.
 
     An argument {"dim …": array} is (dim, …, y, x); any other is the same for all rows. Each
-    output is (its dim, y, x).
+    output is (its dim, y, x), and is written to its array among `into` if it has one.
     """
     inputs: list[object] = []
     core_dims = []
@@ -124,7 +132,11 @@ def map_rows(kernel: Callable, *arguments: object, outputs: tuple[str, ...]) -> 
             inputs.append(argument)
             core_dims.append([])
     results = xr.apply_ufunc(
-        kernel, *inputs, input_core_dims=core_dims, output_core_dims=[[dim, "x"] for dim in outputs]
+        kernel,
+        *inputs,
+        input_core_dims=core_dims,
+        output_core_dims=[[dim, "x"] for dim in outputs],
+        kwargs={"out": tuple(a if a is None else a.swapaxes(0, 1) for a in into)} if into else None,
     )
     return [result.data.swapaxes(0, 1) for result in results]
 

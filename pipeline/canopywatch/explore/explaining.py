@@ -2,16 +2,17 @@
 
 from datetime import date
 from numbers import Real
+from pathlib import Path
 
 from canopywatch.errors import InputError
 from canopywatch.explore.explanation import Explanation
 from canopywatch.explore.places import LONLAT, Places
 from canopywatch.explore.series import Table, explain_series
-from canopywatch.job import Detector, Job
+from canopywatch.job import Detector, Job, as_job
 
 
 def explain(
-    subject: Job | Table,
+    subject: Job | str | Path | Table,
     lon: float | None = None,
     lat: float | None = None,
     *,
@@ -29,6 +30,8 @@ def explain(
 
     `monitor_start` and `detector` take the place of a job's own, to try other settings.
     """
+    if isinstance(subject, str | Path) and Path(subject).suffix.lower() == ".toml":
+        subject = as_job(subject)
     if isinstance(subject, Job):
         if not isinstance(lon, Real) or not isinstance(lat, Real):
             raise InputError(
@@ -41,7 +44,7 @@ def explain(
     if not isinstance(subject, Table):
         raise InputError(
             f"explain takes a Job or a pandas series or frame, not a {type(subject).__name__}. "
-            "Use canopywatch.Job.from_file(path), or pandas.read_csv(path)."
+            "Give a .toml job file, or read a table with pandas.read_csv(path)."
         )
     if monitor_start is None or lon is not None or lat is not None:
         raise InputError(

@@ -1,25 +1,25 @@
 """`show_map`: the result on an interactive map in Jupyter."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from canopywatch.errors import InputError
 from canopywatch.explore.places import Places
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 from canopywatch.runner.status import status
 
 if TYPE_CHECKING:
     from canopywatch.explore.leaflet import ChangeMap
 
 
-def show_map(job: Job, *, basemap: Any = None) -> "ChangeMap":
+def show_map(job: Job | str | Path, *, basemap: Any = None) -> "ChangeMap":
     """The job's last run: change by month over its own imagery. A click explains the pixel.
 
     Nothing but the job's output and scenes is read, unless `basemap` is one of
     `ipyleaflet.basemaps`. The widget's `map` takes further layers, and its `explanation` is that
     of the last click.
     """
-    if not isinstance(job, Job):
-        raise InputError(f"show_map takes a Job, not {job!r}. Use canopywatch.Job.from_file(path).")
+    job = as_job(job)
     try:
         from canopywatch.explore.leaflet import ChangeMap
     except ModuleNotFoundError as error:

@@ -2,7 +2,17 @@
 
 from canopywatch.job.area import Area, LandCover
 from canopywatch.job.detector import Detector
-from canopywatch.job.job import Compute, Job, Period, Products
+from canopywatch.job.job import Compute, Job, Period, Products, as_job
 from canopywatch.job.source import Source
 
-__all__ = ["Area", "Compute", "Detector", "Job", "LandCover", "Period", "Products", "Source"]
+__all__ = [
+    "Area",
+    "Compute",
+    "Detector",
+    "Job",
+    "LandCover",
+    "Period",
+    "Products",
+    "Source",
+    "as_job",
+]

@@ -148,6 +148,15 @@ class Job(Table):
         return output.rstrip("/") if is_url else output
 
 
+def as_job(job: Job | str | Path) -> Job:
+    """A job, or the one in a file."""
+    if isinstance(job, Job):
+        return job
+    if not isinstance(job, str | Path):
+        raise InputError(f"A {type(job).__name__} is no job. Give a Job, or a job file's path.")
+    return Job.from_file(job)
+
+
 def _redacted(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _redacted(member) for key, member in value.items()}

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import xarray as xr
 
 from canopywatch.cube.inventory import open_site
 from canopywatch.cube.lazy import lazy_cube
 from canopywatch.detectors.choice import bands_of
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 from canopywatch.runner.setup import set_up
 from canopywatch.signals import canonical_name
 
 
 def open_cube(
-    job: Job, *, bands: Sequence[str] | None = None, preview_m: float | None = None
+    job: Job | str | Path, *, bands: Sequence[str] | None = None, preview_m: float | None = None
 ) -> xr.Dataset:
     """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
 
@@ -22,6 +23,7 @@ def open_cube(
     `bands` defaults to those of the job's signals. `preview_m` gives a quick look with pixels
     of that size, picked from the files' overviews.
     """
+    job = as_job(job)
     if bands is not None:
         bands = bands_of(map(canonical_name, [bands] if isinstance(bands, str) else bands))
     if preview_m is not None:

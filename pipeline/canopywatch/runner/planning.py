@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 from datetime import date
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from canopywatch.cube.inventory import open_site, require_history
 from canopywatch.cube.recipe import Recipe, bounds_in
 from canopywatch.display import Facts
 from canopywatch.grid import Grid
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 from canopywatch.runner.setup import set_up
 from canopywatch.runner.sizing import PROCESS_BYTES, block_bytes, choose_block_size
 
@@ -66,8 +67,9 @@ class Plan(Facts):
         return "Plan", rows
 
 
-def plan(job: Job) -> Plan:
+def plan(job: Job | str | Path) -> Plan:
     """Search the catalogues, and tell the grid, the scenes, and the bytes and memory needed."""
+    job = as_job(job)
     setup = set_up(job, open_site(job))
     recipe, period = setup.recipe, job.period
     require_history(job, recipe.scenes)

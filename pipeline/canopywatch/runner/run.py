@@ -10,9 +10,9 @@ from distributed import Client
 
 from canopywatch import cluster, products
 from canopywatch.cube.inventory import open_site, require_history
-from canopywatch.errors import InputError, StateError, UnreadableScenesError
+from canopywatch.errors import StateError, UnreadableScenesError
 from canopywatch.grid import Layout
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 from canopywatch.products.summary import ALERTS_FILE
 from canopywatch.runner import unreadable as faults
 from canopywatch.runner.block import Outcome, Work, advance_block
@@ -42,14 +42,13 @@ _STORAGE_REMEDY = (
 )
 
 
-def run(job: Job, *, restart: bool = False, notes: Sequence[str] = ()) -> RunResult:
+def run(job: Job | str | Path, *, restart: bool = False, notes: Sequence[str] = ()) -> RunResult:
     """Read the scenes that are new since the last run, and write the maps and products.
 
     Runs on the job's scheduler, else on the current Dask client, else on a local cluster.
     `restart` rebuilds the state from the first scene. `notes` go into run.json and the report.
     """
-    if not isinstance(job, Job):
-        raise InputError(f"run takes a Job, not {job!r}. Use canopywatch.Job.from_file(path).")
+    job = as_job(job)
     watch, output = Stopwatch(), Output(Folder(job.output))
     site = open_site(job)
     settings = binding_settings(job, site)

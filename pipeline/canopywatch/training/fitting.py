@@ -15,7 +15,7 @@ from canopywatch.detectors.days import days_since
 from canopywatch.detectors.inputs import as_dataset, monitoring_day
 from canopywatch.detectors.trained import training_settings
 from canopywatch.errors import InputError
-from canopywatch.job import Detector, Job
+from canopywatch.job import Detector, Job, as_job
 from canopywatch.job.models import model_path, write_model
 from canopywatch.runner.opening import open_cube
 from canopywatch.training.models import FEWEST_POINTS, fit_densities, grow_forest, require_sklearn
@@ -47,7 +47,7 @@ class Training:
 
 
 def train(
-    source: Job | xr.Dataset | xr.DataArray,
+    source: Job | str | Path | xr.Dataset | xr.DataArray,
     references: str | Path,
     *,
     detector: Detector | None = None,
@@ -64,7 +64,8 @@ def train(
     `source` is a job, or a cube with a CRS together with `detector` and `monitor_start`.
     `references` and the options from `column` on are those of `assess_accuracy`.
     """
-    if isinstance(source, Job):
+    if isinstance(source, Job | str | Path):
+        source = as_job(source)
         detector = detector or source.detector
         monitor_start = monitor_start or source.period.monitor_start
     if detector is None or monitor_start is None:

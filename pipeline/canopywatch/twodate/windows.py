@@ -12,7 +12,7 @@ import xarray as xr
 from canopywatch.cube.inventory import Site, open_site, search, usual_bands
 from canopywatch.cube.lazy import lazy_cube
 from canopywatch.errors import InputError
-from canopywatch.job import Job
+from canopywatch.job import Job, as_job
 from canopywatch.runner.setup import set_up
 from canopywatch.signals import RADAR_BANDS
 
@@ -69,5 +69,5 @@ class OpenJob:
 
 
 def open_job(job: Job | str | Path) -> OpenJob:
-    job = job if isinstance(job, Job) else Job.from_file(job)
+    job = as_job(job)
     return OpenJob(job, open_site(job))
