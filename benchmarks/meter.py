@@ -25,11 +25,11 @@ CANOPYWATCH = (sys.executable, "-m", "canopywatch")
 class Cost:
     cpu_s: float
     wall_s: float
-    client_mib: float
+    client_mib: float = 0
     """The peak resident memory of the first process."""
-    worker_mib: float
+    worker_mib: float = 0
     """The largest peak among the others."""
-    open_files: int
+    open_files: int = 0
     """The most that one process was seen to have."""
 
     def __str__(self) -> str:
@@ -68,6 +68,12 @@ def measure(*command: object, until: Callable[[], bool] = lambda: False) -> Cost
             raise RuntimeError(f"{' '.join(words)} failed:\n{log.read().decode()[-4000:]}")
     assert wall_s is not None
     return Cost(cpu_s, wall_s, peaks.pop(first.pid, 0), max(peaks.values(), default=0), open_files)
+
+
+def best_of_turns(*trials: Callable[[], Cost], turns: int = 2) -> list[Cost]:
+    """Each trial's least CPU time. Taking turns evens out a machine whose speed drifts."""
+    costs = [[trial() for trial in trials] for _ in range(turns)]
+    return [min(own, key=lambda cost: cost.cpu_s) for own in zip(*costs, strict=True)]
 
 
 def _look(pid: int, peaks: dict[int, float]) -> int:

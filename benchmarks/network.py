@@ -12,7 +12,7 @@ import tifffile
 
 from benchmarks import tile
 from benchmarks.catalogue import SCENARIO, SCRATCH, TILE, base_items, write_job
-from benchmarks.meter import CANOPYWATCH, measure
+from benchmarks.meter import CANOPYWATCH, Cost, best_of_turns, measure
 from benchmarks.runs import WORK, run_afresh, usual_run
 from benchmarks.table import Finding
 
@@ -25,13 +25,17 @@ PLANNED_DATES = 300
 
 def with_latency() -> Iterator[Finding]:
     """The server shares the two cores with the run."""
-    local = usual_run()
     with serve_files(SCRATCH, latency_s=LATENCY_S) as server:
         job = write_job(WORK / "http", _served(base_items(), server.url))
-        remote = run_afresh(job, "--workers", 2)
+
+        def over_http() -> Cost:
+            server.reset()
+            return run_afresh(job, "--workers", 2)
+
+        local, remote = best_of_turns(usual_run, over_http)
         fetched, paths = server.bytes_sent, {request.path for request in server.log}
     needed = sum(_tile_bytes(SCRATCH / path.lstrip("/")) for path in paths)
-    source = f"{remote}; {len(server.log):,} requests"
+    source = f"{remote}, against {local.wall_s:.1f} s; {len(server.log):,} requests"
     ratio = remote.wall_s / local.wall_s
     yield Finding("Over HTTP with 50 ms a request: wall time", ratio, "×", source, at_most=1.5)
     source = f"{fetched / 1e6:,.0f} MB against {needed / 1e6:,.0f} MB"

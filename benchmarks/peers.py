@@ -9,20 +9,21 @@ import stackstac
 
 from benchmarks.catalogue import PAPER_BANDS, SCENARIO
 from benchmarks.kernel import monitor_with_nrt
+from benchmarks.meter import Cost
 
 READ_CROP, NRT_CROP = 1024, 256
 _CLEAR_CLASSES = [4, 5]
 
 
-def decode_cpu_s(items: list[dict], bands: Iterable[str]) -> float:
+def decoding(items: list[dict], bands: Iterable[str]) -> Cost:
     """For rasterio to open each file and read it once."""
-    start = time.process_time()
+    start, began = time.process_time(), time.perf_counter()
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", GDAL_NUM_THREADS="1"):
         for item in items:
             for band in (*bands, "SCL"):
                 with rasterio.open(item["assets"][band]["href"]) as file:
                     file.read(1)
-    return time.process_time() - start
+    return Cost(time.process_time() - start, time.perf_counter() - began)
 
 
 def recipe_cpu_s(items: list[dict], forest: np.ndarray) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from benchmarks.catalogue import (
     base_items,
     write_job,
 )
-from benchmarks.meter import CANOPYWATCH, Cost, measure
+from benchmarks.meter import CANOPYWATCH, Cost, best_of_turns, measure
 from benchmarks.table import Finding
 
 WORK = SCRATCH / "work"
@@ -31,10 +31,9 @@ def run_afresh(job: Path, *options: object) -> Cost:
     return measure(*CANOPYWATCH, "run", job, *options)
 
 
-@functools.cache
-def usual_run() -> Cost:
-    """The paper's preset on the simulated catalogue, with two workers."""
-    return run_afresh(write_job(WORK / "usual", base_items()), "--workers", 2)
+def usual_run(workers: int = 2) -> Cost:
+    """The paper's preset on the simulated catalogue."""
+    return run_afresh(write_job(WORK / "usual", base_items()), "--workers", workers)
 
 
 @functools.cache
@@ -45,16 +44,16 @@ def _compile_kernels() -> None:
 
 def against_peers() -> Iterator[Finding]:
     items = base_items()
-    floor, usual = peers.decode_cpu_s(items, PAPER_BANDS), usual_run()
-    source = f"{usual}; decoding {floor:.1f} CPU-s"
-    yield Finding("Whole run against decoding", usual.cpu_s / floor, "×", source, at_most=3.5)
+    usual, floor = best_of_turns(usual_run, lambda: peers.decoding(items, PAPER_BANDS))
+    ratio, source = usual.cpu_s / floor.cpu_s, f"{usual}; decoding {floor.cpu_s:.1f} CPU-s"
+    yield Finding("Whole run against decoding", ratio, "×", source, at_most=3.5)
     yield Finding("Peak memory of a worker", usual.worker_mib, " MiB", at_most=2048)
     yield Finding("Most open files of a process", usual.open_files, "", "sampled", at_most=1024)
 
-    floor = peers.decode_cpu_s(items, (*PAPER_BANDS, "B8A"))
+    floor = peers.decoding(items, (*PAPER_BANDS, "B8A"))
     default = run_afresh(write_job(WORK / "default", items, preset=False), "--workers", 2)
-    source = f"{default}; decoding {floor:.1f} CPU-s; worker {default.worker_mib:,.0f} MiB"
-    yield Finding("Default signals against decoding", default.cpu_s / floor, "×", source)
+    source = f"{default}; decoding {floor.cpu_s:.1f} CPU-s; worker {default.worker_mib:,.0f} MiB"
+    yield Finding("Default signals against decoding", default.cpu_s / floor.cpu_s, "×", source)
 
     with rasterio.open(base_catalogue() / "truth" / "forest.tif") as file:
         reading, fitting = peers.recipe_cpu_s(items, file.read(1) == 1)
@@ -64,7 +63,7 @@ def against_peers() -> Iterator[Finding]:
 
 
 def with_more_workers() -> Iterator[Finding]:
-    two, one = usual_run(), run_afresh(write_job(WORK / "one", base_items()), "--workers", 1)
+    two, one = best_of_turns(usual_run, lambda: usual_run(workers=1))
     source = f"{one.wall_s:.1f} against {two.wall_s:.1f} s wall"
     yield Finding("Two workers against one", one.wall_s / two.wall_s, "×", source, at_least=1.7)
 
@@ -75,12 +74,16 @@ def one_more_scene() -> Iterator[Finding]:
     clearest = min(items[-10:], key=lambda item: item["properties"]["eo:cloud_cover"])
     last = items[-1]["properties"] | {"s2:datatake_id": "GS2A_20221231T095031_000001_N05.09"}
     added = clearest | {"id": "added", "properties": last | {"datetime": "2022-12-31T23:00:00Z"}}
-    usual = usual_run()
     job = write_job(WORK / "usual", items)
-    idle = measure(*CANOPYWATCH, "run", job, "--workers", 2)
+
+    def again(listed: list[dict]) -> Cost:
+        return measure(*CANOPYWATCH, "run", write_job(job.parent, listed), "--workers", 2)
+
+    usual, idle, rerun = best_of_turns(
+        usual_run, lambda: again(items), lambda: again([*items, added])
+    )
+    assert _record(job)["scenes"]["new"] == ["added"]
     state = _bytes_under(job.parent / "out" / "state") / SIZE**2
-    rerun = measure(*CANOPYWATCH, "run", write_job(job.parent, [*items, added]), "--workers", 2)
-    assert _record(job)["run"] == 3
     share = 100 * rerun.cpu_s / usual.cpu_s
     yield Finding("Rerun with one new scene, of a full run", share, "%", str(rerun), at_most=20)
     yield Finding("Rerun with nothing new", idle.wall_s, " s")
