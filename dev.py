@@ -32,10 +32,14 @@ def install(extras: str) -> None:
     marker = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:12]}"
     if marker.exists():
         return
-    print(f"Installing canopywatch{extras} into {ENVIRONMENT}. This takes a few minutes, once.")
+    print(f"Installing canopywatch{extras} into {ENVIRONMENT}. This happens once.", flush=True)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
-    call(["pip", "install", "--quiet", "--disable-pip-version-check", "-e", f".{extras}"], ROOT)
+    pip, project = ["pip", "install", "--quiet"], ["-e", f".{extras}"]
+    call([*pip, "--disable-pip-version-check", "uv"], ROOT)
+    # pip takes many minutes to reconcile the tests' packages, but it knows more package sources.
+    if subprocess.call([PYTHON, "-m", "uv", *pip, "--python", PYTHON, *project], cwd=ROOT):
+        call([*pip, *project], ROOT)
     marker.touch()
 
 
@@ -50,6 +54,8 @@ def main(task: str = "", *arguments: str) -> None:
     if task not in TASKS:
         sys.exit(__doc__)
     extras, (*first, last) = TASKS[task]
+    # Workers start many times, and each would compile every library's source anew.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     install(extras)
     for command in (*first, [*last, *arguments]):
         call(command, None if task == "demo" else ROOT)
