@@ -31,7 +31,7 @@ class DemoScore(Facts):
                     f"or {found.delay_observations[kind]:.0f} clear observations"
                 )
         rows["Now open"] = str(Path(self.output, "report.html"))
-        return "Score against the simulated truth, by pixel", rows
+        return "Score against the simulated truth, by pixel, away from the borders of changes", rows
 
 
 def run_demo(folder: Path, *, workers: int | None = None) -> tuple[RunResult, DemoScore]:

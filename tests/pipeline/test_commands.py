@@ -1,6 +1,7 @@
 """The command line: its start, the demo, and what it says of bad input."""
 
 import functools
+import json
 import logging
 import shutil
 import subprocess
@@ -93,6 +94,7 @@ def test_the_demo_says_that_it_is_simulated_and_scores_itself(command, tmp_path,
     assert code == 0
     assert demo.SIMULATED in printed
     assert demo.SIMULATED in (tmp_path / "out" / "report.html").read_text()
+    assert demo.SIMULATED in command("run", tmp_path / "job.toml", "--until", "2022-07-01")[1]
     assert 0.7 < float(printed.partition("F1")[2].split()[0]) <= 1
 
 
@@ -103,6 +105,17 @@ def test_help_lists_every_command_and_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "pydantic", "dask", "rasterio"}
+
+
+def test_status_takes_a_folder_and_run_prints_json(command, finished):
+    ran = json.loads(command("run", finished / "job.toml", "--json")[1])
+    assert json.loads(command("status", finished / "out", "--json")[1]) == ran
+    assert "No run has finished" in command("status", finished)[2]
+
+
+@pytest.mark.parametrize("day", ["30/06/2022", "2017-01-01"])
+def test_a_wrong_last_day_is_blamed_on_the_option(command, finished, day):
+    assert f"--until {day}" in command("run", finished / "job.toml", "--until", day)[2]
 
 
 def test_a_job_files_path_serves_for_a_job(finished):

@@ -31,5 +31,8 @@ def init(
         forest_mask=forest_mask,
         monitor_start=monitor_start,
     )
+    for path in filter(None, (outline, forest_mask)):
+        if not path.exists():
+            typer.echo(f"Note: {path} does not exist yet.", err=True)
     todo = "Check its settings" if bbox or tile or outline else "Put your own area in it"
     typer.echo(f"Wrote {written}. {todo}, then see what it would read with `canopywatch plan`.")

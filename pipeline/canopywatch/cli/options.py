@@ -18,7 +18,10 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, such as tcp://host:8786.")
 ]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Local worker processes. Default: one per core.")
+    int | None,
+    typer.Option(
+        metavar="N", help="Local worker processes. Default: one per core, if memory allows."
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

@@ -5,10 +5,10 @@ import json
 import typer
 
 import canopywatch as cw
-from canopywatch.cli.options import AsJson, JobFile, OutputFolder
+from canopywatch.cli.options import AsJson, MapsOrJob, OutputFolder
 
 
-def status(job_file: JobFile, output: OutputFolder = None, as_json: AsJson = False) -> None:
+def status(maps: MapsOrJob, output: OutputFolder = None, as_json: AsJson = False) -> None:
     """Tell a job's last run, last scene and hectares."""
-    result = cw.status(cw.Job.from_file(job_file).replace(output=output))
+    result = cw.status(cw.Job.from_file(maps).replace(output=output) if output else maps)
     typer.echo(json.dumps(result.to_dict(), indent=1) if as_json else result)

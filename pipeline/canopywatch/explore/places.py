@@ -46,7 +46,7 @@ class Places:
         site = open_site(job)
         with explaining_storage(f"Cannot read {job.output}", "Check the path and its permissions."):
             manifest = load_manifest(Output(Folder(job.output)).state)
-        note = "The job has not run yet, so the mapping unit is not applied."
+        note = f"The job has not run yet in {job.output}, so the mapping unit is not applied."
         if manifest:
             try:
                 refuse_changes(manifest.settings, binding_settings(job, site), job.output)

@@ -111,7 +111,12 @@ class Job(Table):
         if output is not None:
             given["output"] = output
         job = type(self)(**given)
-        return job if until is None else job.replace(period=job.period.replace(end=until))
+        if until is None:
+            return job
+        try:
+            return job.replace(period=job.period.replace(end=until))
+        except InputError as error:
+            raise InputError(f"--until {until} cannot be the period's end. {error}") from None
 
     def settings(self) -> dict[str, Any]:
         """Every setting under its key in the job file, ready for JSON and free of secrets."""

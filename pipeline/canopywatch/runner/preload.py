@@ -4,6 +4,9 @@ import gc
 import signal
 from importlib import import_module
 
+# Ctrl-C reaches every process, and it is the client's part to stop the workers.
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+
 gc.disable()
 for name in ("distributed.worker", "zarr", "canopywatch.products", "canopywatch.runner.block"):
     import_module(name)
@@ -11,6 +14,3 @@ import_module("numba.core.registry").cpu_target.target_context.refresh()
 # Spares the workers' collector these objects, and keeps their memory shared.
 gc.freeze()
 gc.enable()
-
-# Ctrl-C reaches every process, and it is the client's part to stop the workers.
-signal.signal(signal.SIGINT, signal.SIG_IGN)

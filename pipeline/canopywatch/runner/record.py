@@ -64,7 +64,7 @@ def describe_run(
     """All but the figures of the products and the times."""
     scenes, new = setup.recipe.scenes, new_scenes(setup, earlier)
     rewind = _rewind(setup, earlier, new, first_day_read) if earlier else None
-    notes = list(notes)
+    given, notes = list(notes), list(notes)
     if setup.dropped_signals:
         notes.append(f"Left out for lack of their bands: {', '.join(setup.dropped_signals)}.")
     if rewind:
@@ -93,6 +93,7 @@ def describe_run(
         },
         "rewind": rewind,
         "notes": notes,
+        "given_notes": given,
     }
 
 

@@ -46,7 +46,8 @@ def run(job: Job | str | Path, *, restart: bool = False, notes: Sequence[str] = 
     """Read the scenes that are new since the last run, and write the maps and products.
 
     Runs on the job's scheduler, else on the current Dask client, else on a local cluster.
-    `restart` rebuilds the state from the first scene. `notes` go into run.json and the report.
+    `restart` rebuilds the state from the first scene. `notes` go into run.json and the report,
+    and stay there until others are given.
     """
     job = as_job(job)
     watch, output = Stopwatch(), Output(Folder(job.output))
@@ -65,6 +66,8 @@ def run(job: Job | str | Path, *, restart: bool = False, notes: Sequence[str] = 
         if not continued:
             require_history(job, setup.recipe.scenes)
         number = 1 + (previous.run if previous else output.last_archived_run())
+        if continued and not notes:
+            notes = continued.record.get("given_notes", ())
         this = _Run(number, setup, output, previous, continued, settings, watch, tuple(notes))
         manifest = this.carry_out(check_lock)
     return RunResult(job.output, manifest.record)

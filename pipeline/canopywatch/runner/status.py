@@ -11,10 +11,13 @@ from canopywatch.storage import Folder
 
 
 def status(job: Job | str | Path) -> RunResult:
-    """The job's last finished run, from its output alone. Safe while another run is going."""
-    job = as_job(job)
-    with explaining_storage(f"Cannot read {job.output}", "Check the path and its permissions."):
-        manifest = load_manifest(Output(Folder(job.output)).state)
+    """The last finished run of a job, or in an output folder. Safe while another run is going."""
+    is_folder = isinstance(job, str | Path) and ("://" in str(job) or Path(job).is_dir())
+    output = str(job) if is_folder else as_job(job).output
+    if "://" not in output:
+        output = str(Path(output).absolute())
+    with explaining_storage(f"Cannot read {output}", "Check the path and its permissions."):
+        manifest = load_manifest(Output(Folder(output)).state)
     if manifest is None:
-        raise StateError(f"No run has finished in {job.output} yet. Run the job, or check output.")
-    return RunResult(job.output, manifest.record)
+        raise StateError(f"No run has finished in {output} yet. Run the job, or check output.")
+    return RunResult(output, manifest.record)
