@@ -20,7 +20,7 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 # The extras that each task needs, and the modules that it runs. The last takes the arguments.
 TASKS: dict[str, tuple[str, list[list[str]]]] = {
     "demo": ("", [["canopywatch", "demo"]]),
-    "test": ("[test]", [["pytest", "--numprocesses=2", "--dist=loadfile"]]),
+    "test": ("[test]", [["pytest", "--numprocesses=3", "--dist=loadfile"]]),
     "lint": ("[test,lint]", [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]]),
     "bench": ("[bench]", [["benchmarks"]]),
 }

@@ -1,5 +1,6 @@
 """Keeps every test on this machine, and provides the real data where it is present."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,11 @@ os.environ.update(
     PROJ_NETWORK="OFF",
     DO_NOT_TRACK="1",
     MPLBACKEND="Agg",
+    # Idle clusters and BLAS threads would take a good part of the machine.
+    OPENBLAS_NUM_THREADS="1",
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="1s",
+    DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL="10s",
 )
 
 settings.register_profile(
@@ -25,6 +31,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Each collection of the libraries' objects takes as long as a small run.
+    gc.freeze()
+
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -154,8 +154,9 @@ def _start_fork_server() -> None:
 
     # Dask itself sets these before it starts a worker, and leaves them set.
     settings = dask.config.get("distributed.nanny.pre-spawn-environ")
-    os.environ.update({name: str(value) for name, value in settings.items() if value is not None})
-    os.environ.setdefault("PYTHONHASHSEED", "6640")
+    for name, value in ({"PYTHONHASHSEED": 6640} | settings).items():
+        if value is not None:
+            os.environ.setdefault(name, str(value))
     forkserver.set_forkserver_preload(["canopywatch.runner.preload"])
     forkserver.ensure_running()
 

@@ -196,7 +196,8 @@ def test_bad_rasters(mask, written, keys, message):
         forest_of(mask(**written), **keys)
 
 
-def test_unreadable_rasters(mask):
+def test_unreadable_rasters(mask, monkeypatch):
+    monkeypatch.setenv("GTIFF_IGNORE_READ_ERRORS", "YES")
     path = mask()
     for content in (path.read_bytes()[:-500], b"<html>", b""):
         path.write_bytes(content)

@@ -1,8 +1,6 @@
-import gc
 import shutil
 from pathlib import Path
 
-import dask
 import pytest
 
 from canopywatch.cube import reading
@@ -13,9 +11,7 @@ from support.watching import DIALECT, EARLY, Watch, two_cuts
 
 @pytest.fixture(scope="module", autouse=True)
 def threads():
-    # Each collection of the libraries' objects takes as long as a small run.
-    gc.freeze()
-    with dask.config.set({"distributed.worker.profile.enabled": False}), in_threads():
+    with in_threads():
         yield
 
 

@@ -96,6 +96,11 @@ def _hiding(folder, command):
     return ["unshare", "--map-root-user", "--mount", "sh", "-c", _HIDE, folder, *command]
 
 
+def _as_in_a_container():
+    """The environment, less what an earlier local cluster has left in it."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+
+
 class SeparateCluster(ExitStack):
     """The scheduler and workers of compose.yaml, with loopback for its network.
 
@@ -131,7 +136,7 @@ class SeparateCluster(ExitStack):
         process = started(
             _hiding(self.hidden, command) if can_hide() else command,
             cwd=own,
-            env=os.environ | {"TMPDIR": str(own)} | self.environment,
+            env=_as_in_a_container() | {"TMPDIR": str(own)} | self.environment,
         )
         self.processes.append(self.enter_context(process))
 

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
-import dask
 import rasterio
 
 import canopywatch as cw
@@ -15,11 +14,6 @@ from support.threads import thread_client
 
 LAYERS = ("status", "change_date", "onset_date", "magnitude", "alert_count", "last_observed")
 AREA = {"bbox": Product().bounds, "crs": "EPSG:32633"}
-_IDLE_QUIETLY = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-}
 
 
 @contextmanager
@@ -27,7 +21,6 @@ def in_threads():
     """Run in this process, with no pauses between retries."""
     with (
         mock.patch.object(retry, "sleep", lambda seconds: None),
-        dask.config.set(_IDLE_QUIETLY),
         thread_client() as client,
         client.as_current(),
     ):

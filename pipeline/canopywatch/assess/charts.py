@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,20 +11,19 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-if TYPE_CHECKING:
-    from canopywatch.assess.findings import Rehearsal, Tuning
-    from canopywatch.assess.validation import Score
+from canopywatch.assess.validation import Score
 
 _TRIED, _LINE, _CHOSEN, _OWN = "#9aa79f", "#2b4a3a", "#a8202a", "#e08a1e"
 _F1_TICKS, _TOP = (0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1), 1.01
 _PERCENT = FuncFormatter(lambda share, _: f"{100 * share:g}%")
 
 
-def accuracy_against_delay(tuning: Tuning) -> Figure:
-    """Each setting's F1 and false alarms against its delay."""
+def accuracy_against_delay(
+    scores: list[Score], chosen: Score, validated: Score | None, title: str, since: date | None
+) -> Figure:
+    """Each setting's F1 and false alarms against its delay. The first is the job's own."""
     figure = Figure(figsize=(7.5, 6.5), layout="constrained")
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-    since = tuning.undated_since
 
     def mark(scores: list[Score], **style: Any) -> None:
         scores = [score for score in scores if not np.isnan(score.delay_days)]
@@ -34,18 +33,17 @@ def accuracy_against_delay(tuning: Tuning) -> Figure:
         for axes, key in ((upper, "f1"), (lower, "stable_flagged")):
             axes.plot(delays, [getattr(s, key) for s in scores], clip_on=False, **style)
 
-    scores = [trial.score for trial in tuning.trials]
     dot: dict[str, Any] = {"linestyle": "", "marker": "o"}
     mark(scores, **dot, markersize=4, color=_TRIED, label="Tried")
     mark(_frontier(scores), drawstyle="steps-post", color=_LINE, label="Best F1 by each delay")
     mark(scores[:1], **dot, markersize=13, mfc="none", mew=2, color=_OWN, label="The job's own")
-    mark([tuning.chosen.score], **dot, markersize=7, color=_CHOSEN, label="Chosen")
-    if tuning.validated:
-        mark([tuning.validated], linestyle="", marker="x", ms=9, color="k", label="Validated")
-    upper.set_title(f"Chosen: {tuning.settings(tuning.chosen)}", loc="left", size=10, pad=12)
+    mark([chosen], **dot, markersize=7, color=_CHOSEN, label="Chosen")
+    if validated:
+        mark([validated], linestyle="", marker="x", ms=9, color="k", label="Validated")
+    upper.set_title(title, loc="left", size=10, pad=12)
     # Stretched towards 1, where the choice is made.
     upper.set_yscale("function", functions=(_stretched, lambda y: _TOP - np.exp(-y)))
-    least = min(score.f1 for score in (*scores, tuning.validated) if score)
+    least = min(score.f1 for score in (*scores, validated) if score)
     floor = max(tick for tick in _F1_TICKS[:-1] if tick <= least)
     upper.set(ylabel="F1", yticks=_F1_TICKS, ylim=(floor, 1))
     lower.set_xlabel("Median date of confirmation" if since else "Median delay, days")
@@ -69,15 +67,16 @@ def _frontier(scores: list[Score]) -> list[Score]:
     return best
 
 
-def alarms_against_threshold(rehearsal: Rehearsal) -> Figure:
+def alarms_against_threshold(
+    key: str, rates: dict[float, float], chosen: float, wanted: float, period: tuple[date, date]
+) -> Figure:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
-    axes, rates = figure.subplots(), rehearsal.rates
-    chosen = getattr(rehearsal.detector, rehearsal.key)
+    axes = figure.subplots()
     axes.plot([*rates], [*rates.values()], ".-", color=_LINE, clip_on=False, label="Tried")
-    axes.axhline(rehearsal.false_alarms, color=_OWN, linestyle="--", label="Wanted")
+    axes.axhline(wanted, color=_OWN, linestyle="--", label="Wanted")
     axes.plot(chosen, rates[chosen], "o", color=_CHOSEN, clip_on=False, label=f"Chosen: {chosen:g}")
-    axes.set_title("Held back: {} to {}".format(*rehearsal.period), loc="left", size=10)
-    axes.set_xlabel(rehearsal.key)
+    axes.set_title("Held back: {} to {}".format(*period), loc="left", size=10)
+    axes.set_xlabel(key)
     _show_shares(axes, "Stable forest flagged in the year")
     _finish(figure)
     return figure

@@ -78,7 +78,10 @@ class Tuning(Calibration):
     def figure(self) -> Figure:
         from canopywatch.assess.charts import accuracy_against_delay  # matplotlib loads slowly
 
-        return accuracy_against_delay(self)
+        scores, title = [one.score for one in self.trials], f"Chosen: {self.settings(self.chosen)}"
+        return accuracy_against_delay(
+            scores, self.chosen.score, self.validated, title, self.undated_since
+        )
 
     def settings(self, trial: Trial) -> str:
         return ", ".join(f"{key} = {_toml(getattr(trial.detector, key))}" for key in self.keys)
@@ -144,7 +147,10 @@ class Rehearsal(Calibration):
     def figure(self) -> Figure:
         from canopywatch.assess.charts import alarms_against_threshold
 
-        return alarms_against_threshold(self)
+        chosen = getattr(self.detector, self.key)
+        return alarms_against_threshold(
+            self.key, self.rates, chosen, self.false_alarms, self.period
+        )
 
     def facts(self) -> tuple[str, dict[str, str]]:
         value = getattr(self.detector, self.key)

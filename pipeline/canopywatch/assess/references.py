@@ -24,6 +24,7 @@ from canopywatch.errors import InputError, redact
 from canopywatch.geo.vectors import suffix_of
 from canopywatch.grid import Grid
 from canopywatch.products.dates import decode_dates
+from canopywatch.remote import STRICT_READS
 
 logger = logging.getLogger(__name__)
 
@@ -266,7 +267,10 @@ def _are_days(numbers: np.ndarray) -> np.ndarray:
 def _open_raster(location: str) -> Iterator[rasterio.DatasetReader]:
     name = redact(location)
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+            rasterio.Env(**STRICT_READS),
+        ):
             file = rasterio.open(location)
         with file:
             if not file.crs:

@@ -2,7 +2,6 @@
 
 import io
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,8 @@ import numpy as np
 import pandas as pd
 
 from canopywatch.display import Facts, facts_as_html
-from canopywatch.explore.imagery import Chip
-from canopywatch.explore.tracing import Trace
-from canopywatch.job import Detector
-from canopywatch.layers import LATEST_CHANGE_DATE, Status
-from canopywatch.products.dates import decode_dates
+from canopywatch.explore.verdict import Verdict
+from canopywatch.layers import LATEST_CHANGE_DATE
 from canopywatch.products.palette import STATUS_CLASSES
 from canopywatch.products.report.images import data_url
 from canopywatch.runner.output import explaining_storage
@@ -28,45 +24,8 @@ _IMAGE_STYLE = "max-width:100%;margin-top:1em"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Explanation(Facts):
+class Explanation(Verdict, Facts):
     """One pixel through time. In Jupyter it shows its facts and its figure."""
-
-    place: str
-    status: Status
-    monitor_start: date
-    detector: Detector
-    signals: tuple[str, ...]
-    trace: Trace
-    chips: tuple[Chip, ...] = ()
-    notes: tuple[str, ...] = ()
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row for each clear observation of each signal."""
-        return self.trace.table
-
-    @property
-    def onset_date(self) -> date | None:
-        return self._date("onset_date")
-
-    @property
-    def change_date(self) -> date | None:
-        """The day of the first confirmation."""
-        return self._date("change_date")
-
-    @property
-    def magnitude(self) -> dict[str, float]:
-        """By signal, the mean departure between onset and confirmation; else NaN."""
-        return dict(zip(self.signals, self.trace.layers["magnitude"].tolist(), strict=True))
-
-    @property
-    def leading_signal(self) -> str:
-        """The one that departed furthest towards disturbance, in units of its noise floor."""
-        means = self.table.groupby("signal")["departure"].mean()
-        sizes = pd.Series(self.magnitude) if self.change_date else means
-        signals = [self.detector.signal(name) for name in sizes.index]
-        sizes = sizes * [signal.direction / signal.min_sigma for signal in signals]
-        return str(sizes.idxmax()) if sizes.notna().any() else self.signals[0]
 
     def plot(self) -> "Figure":
         """Image chips, a panel for each signal, and the evidence for change below."""
@@ -111,10 +70,6 @@ class Explanation(Facts):
         picture = data_url(_png(figure))
         image = f'<img src="{picture}" alt="The pixel over time" style="{_IMAGE_STYLE}">'
         return facts_as_html(*self.facts()) + image
-
-    def _date(self, layer: str) -> date | None:
-        day: date | None = decode_dates(np.atleast_1d(self.trace.layers.get(layer, 0)))[0].item()
-        return day
 
 
 def _png(figure: "Figure") -> bytes:

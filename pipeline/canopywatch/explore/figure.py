@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from matplotlib.patches import Rectangle
 
 from canopywatch.explore.imagery import CHIP_REACH, Chip
 from canopywatch.explore.tracing import SCORES
+from canopywatch.explore.verdict import Verdict
 from canopywatch.products.palette import STATUS_CLASSES
 from canopywatch.products.stretch import Stretch
 from canopywatch.signals import COMMON_NAMES, RADAR_BANDS
-
-if TYPE_CHECKING:
-    from canopywatch.explore.explanation import Explanation
 
 INK, GREY, BLUE, ORANGE, RED = "#1d2622", "#8a938e", "#2563a0", "#e8770e", "#a8202a"
 _BAND_SIGMAS = NormalDist().inv_cdf(0.95)
@@ -27,7 +24,7 @@ _SCORE_LABELS = {"cusum": "CUSUM", "counter": "Mean count", "probability": "Prob
 _VERDICTS = ("stable", "provisional", "confirmed")
 
 
-def draw_figure(result: "Explanation") -> Figure:
+def draw_figure(result: Verdict) -> Figure:
     heights = [_CHIPS] * bool(result.chips) + [_PANEL * (len(result.signals) + 1) + _MARGINS]
     figure = Figure(figsize=(_WIDTH, sum(heights) + 0.3))
     title = f"{result.place}: {STATUS_CLASSES[result.status][0].lower()}"
@@ -40,7 +37,7 @@ def draw_figure(result: "Explanation") -> Figure:
     return figure
 
 
-def draw_series(figure: FigureBase, result: "Explanation", signals: Sequence[str]) -> None:
+def draw_series(figure: FigureBase, result: Verdict, signals: Sequence[str]) -> None:
     """A panel for each of `signals`, the evidence below them, and a legend."""
     panels = figure.subplots(len(signals) + 1, sharex=True)
     for axes, signal in zip(panels, signals, strict=False):
@@ -68,7 +65,7 @@ def draw_series(figure: FigureBase, result: "Explanation", signals: Sequence[str
     figure.legend(entries.values(), entries, loc="outside lower center", **options)
 
 
-def _draw_signal(axes: Axes, result: "Explanation", signal: str) -> None:
+def _draw_signal(axes: Axes, result: Verdict, signal: str) -> None:
     rows = result.table[result.table["signal"] == signal]
     tested = rows["departure"].notna()
     anomalous = rows["anomaly"].fillna(False).astype(bool) if "anomaly" in rows else tested & False
@@ -112,7 +109,7 @@ def _draw_forecast(axes: Axes, rows: pd.DataFrame, fit: pd.Series | None) -> Non
         axes.fill_between(days, line - half, line + half, label="90% band", **style)  # type: ignore[arg-type]
 
 
-def _draw_evidence(axes: Axes, result: "Explanation") -> None:
+def _draw_evidence(axes: Axes, result: Verdict) -> None:
     table, detector = result.table, result.detector
     rows = table[table["status"] != "history"].drop_duplicates("date", keep="last")
     name = next((name for name in SCORES if name in table), None)
@@ -131,7 +128,7 @@ def _draw_evidence(axes: Axes, result: "Explanation") -> None:
     axes.set_ylim(-0.05 * top, 1.12 * top)
 
 
-def _mark_dates(axes: Axes, result: "Explanation") -> None:
+def _mark_dates(axes: Axes, result: Verdict) -> None:
     start = result.monitor_start
     axes.axvline(start, color=GREY, lw=0.8, label=f"Monitoring from {start}", zorder=1)  # type: ignore[arg-type]
     for label, day, style in (

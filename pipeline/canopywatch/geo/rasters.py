@@ -66,7 +66,10 @@ class Raster:
             raise InputError(f"There is no {self}. Check the path.")
         try:
             # Not as scenes are opened: a GIS keeps no-data and the CRS in files beside this one.
-            with rasterio.Env(DummySession()), rasterio.open(Path(self.href)) as dataset:
+            with (
+                rasterio.Env(DummySession(), **remote.STRICT_READS),
+                rasterio.open(Path(self.href)) as dataset,
+            ):
                 return read(dataset)
         except RasterioError as error:
             cause = str(error.__cause__ or error).rstrip(".")

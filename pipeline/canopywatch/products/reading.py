@@ -19,6 +19,7 @@ from canopywatch.errors import InputError
 from canopywatch.grid import Grid, Window
 from canopywatch.layers import Layer
 from canopywatch.products.cog import CONTENT_TAG
+from canopywatch.remote import STRICT_READS
 from canopywatch.storage import Folder
 
 _REQUEST_BYTES = 2**18
@@ -85,7 +86,7 @@ def _open(folder: Folder, name: str, level: int = 0) -> Iterator[DatasetReader]:
         options["opener"] = partial(_open_object, folder, location)
     try:
         with (
-            rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"),
+            rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR", **STRICT_READS),
             rasterio.open(location, driver="GTiff", **options) as file,
         ):
             yield file

@@ -20,8 +20,10 @@ from canopywatch.remote.retry import RetryPolicy, UnreadableFileError
 T = TypeVar("T")
 
 _DEFAULT_POLICY = RetryPolicy()
-# Dask owns the threads, and no setting of the user's may turn a damaged tile into zeros.
-_SETTINGS = {"GDAL_NUM_THREADS": "1", "GTIFF_IGNORE_READ_ERRORS": "NO"}
+STRICT_READS = {"GTIFF_IGNORE_READ_ERRORS": "NO"}
+"""For opening any raster: no setting of the user's may turn a damaged tile into zeros."""
+# Dask owns the threads.
+_SETTINGS = STRICT_READS | {"GDAL_NUM_THREADS": "1"}
 # Comparing a file's CRS with the EPSG registry takes half the time of opening it.
 _SETTINGS |= {"GTIFF_SRS_SOURCE": "GEOKEYS"}
 

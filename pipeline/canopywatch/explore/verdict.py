@@ -1,0 +1,57 @@
+"""What the detector made of one pixel."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from canopywatch.explore.imagery import Chip
+from canopywatch.explore.tracing import Trace
+from canopywatch.job import Detector
+from canopywatch.layers import Status
+from canopywatch.products.dates import decode_dates
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Verdict:
+    place: str
+    status: Status
+    monitor_start: date
+    detector: Detector
+    signals: tuple[str, ...]
+    trace: Trace
+    chips: tuple[Chip, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each clear observation of each signal."""
+        return self.trace.table
+
+    @property
+    def onset_date(self) -> date | None:
+        return self._date("onset_date")
+
+    @property
+    def change_date(self) -> date | None:
+        """The day of the first confirmation."""
+        return self._date("change_date")
+
+    @property
+    def magnitude(self) -> dict[str, float]:
+        """By signal, the mean departure between onset and confirmation; else NaN."""
+        return dict(zip(self.signals, self.trace.layers["magnitude"].tolist(), strict=True))
+
+    @property
+    def leading_signal(self) -> str:
+        """The one that departed furthest towards disturbance, in units of its noise floor."""
+        means = self.table.groupby("signal")["departure"].mean()
+        sizes = pd.Series(self.magnitude) if self.change_date else means
+        signals = [self.detector.signal(name) for name in sizes.index]
+        sizes = sizes * [signal.direction / signal.min_sigma for signal in signals]
+        return str(sizes.idxmax()) if sizes.notna().any() else self.signals[0]
+
+    def _date(self, layer: str) -> date | None:
+        day: date | None = decode_dates(np.atleast_1d(self.trace.layers.get(layer, 0)))[0].item()
+        return day
