@@ -1,7 +1,8 @@
 """The kernel beside its peers, on one thread each, in CPU time per series.
 
 A series has 160 dates of history and 70 of monitoring, 40% of them missing, and two harmonics.
-Each figure is the best of five rounds, after one that compiles.
+The contestants take turns, since a shared machine's speed drifts. Each figure is the median of
+nine turns, after one that compiles.
 """
 
 import os
@@ -25,7 +26,10 @@ from canopywatch.observations import Floats, Observations
 HISTORY, MONITORING, MISSING = 160, 70, 0.4
 START = np.datetime64("2022-01-01", "ns")
 AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
-_S_CCD_BANDS = 6
+_S_CCD_BANDS, _TURNS = 6, 9
+
+Trial = tuple[Callable[[], object], int]
+"""Some work, and the number of series in it."""
 
 
 def series(height: int, width: int) -> xr.DataArray:
@@ -41,17 +45,17 @@ def series(height: int, width: int) -> xr.DataArray:
     return xr.DataArray(values.astype(np.float32), coords, ("time", "y", "x"))
 
 
-def microseconds(work: Callable[[], object], count: int, rounds: int = 5) -> float:
-    def once() -> float:
+def microseconds(*trials: Trial) -> list[float]:
+    def once(work: Callable[[], object], count: int) -> float:
         start = time.process_time()
         work()
-        return time.process_time() - start
+        return (time.process_time() - start) / count * 1e6
 
-    once()
-    return min(once() for _ in range(rounds)) / count * 1e6
+    _, *turns = ([once(*trial) for trial in trials] for _ in range(1 + _TURNS))
+    return np.median(turns, axis=0).tolist()
 
 
-def ours(**settings: object) -> float:
+def ours(**settings: object) -> Trial:
     """From the observations in memory to the layers: fit, filter and scan."""
     cube = series(256, 512)
     detector = cw.Detector(signals=["B11"], harmonics=2, **settings)
@@ -59,7 +63,7 @@ def ours(**settings: object) -> float:
     unknown = np.full(len(cube), ""), np.zeros(len(cube), np.int16)
     forest, bands = np.ones(cube.shape[1:], bool), {"B11": Floats(cube.values)}
     observations = Observations(cube.time.values, *unknown, forest, bands)
-    return microseconds(lambda: method.read_layers(method.advance(observations, None)), forest.size)
+    return lambda: method.read_layers(method.advance(observations, None)), forest.size
 
 
 def monitor_with_nrt(
@@ -75,12 +79,12 @@ def monitor_with_nrt(
             monitor.monitor(image.values, image.time.values.astype("M8[s]").item())
 
 
-def nrt(method: str) -> float:
+def nrt(method: str) -> Trial:
     cube = series(96, 128)
-    return microseconds(lambda: monitor_with_nrt(cube, START, method, 2), cube[0].size)
+    return lambda: monitor_with_nrt(cube, START, method, 2), cube[0].size
 
 
-def s_ccd() -> float:
+def s_ccd() -> Trial:
     """It takes six bands at a time, so a pixel counts as six series."""
     from pyxccd import sccd_detect
 
@@ -93,7 +97,7 @@ def s_ccd() -> float:
         for x in range(cube.sizes["x"]):
             sccd_detect(ordinals, *scaled[:, :, x].T.copy(), cloud[:, x].copy())
 
-    return microseconds(work, cube[0].size)
+    return work, cube[0].size
 
 
 def vector_share() -> tuple[float, str]:
@@ -120,17 +124,20 @@ def _alone(expression: str, **environment: str) -> object:
 
 
 def findings() -> Iterator[Finding]:
-    paper, robust = _alone("ours(preset='puhm2020')"), _alone("nrt('RIRLS')")
+    preset = "ours(preset='puhm2020')"
+    paper, default, robust, plain, ccd = _alone(
+        f"microseconds({preset}, ours(), nrt('RIRLS'), nrt('OLS'), s_ccd())"
+    )
 
     def beside(name: str, own: float, peer: float, **target: float) -> Finding:
         return Finding(name, peer / own, "×", f"{own:.2f} against {peer:.1f} µs a series", **target)
 
     yield beside("Kernel against nrt, RIRLS and IQR", paper, robust, at_least=60)
-    yield beside("The same with the default rule", _alone("ours()"), robust)
+    yield beside("The same with the default rule", default, robust)
     with tempfile.TemporaryDirectory() as cache:
-        narrow = _alone("ours(preset='puhm2020')", NUMBA_CACHE_DIR=cache, **AVX2_ONLY)
+        (narrow,) = _alone(f"microseconds({preset})", NUMBA_CACHE_DIR=cache, **AVX2_ONLY)
     yield beside("The same with AVX2 only", narrow, robust)
-    yield beside("Kernel against nrt, OLS and IQR", paper, _alone("nrt('OLS')"))
-    yield beside("Kernel against pyxccd S-CCD, per band", paper, _alone("s_ccd()"))
+    yield beside("Kernel against nrt, OLS and IQR", paper, plain)
+    yield beside("Kernel against pyxccd S-CCD, per band", paper, ccd)
     share, widest = _alone("vector_share()")
     yield Finding("Packed float instructions in the filter", share, "%", f"{widest} registers")
