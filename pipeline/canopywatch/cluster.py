@@ -28,7 +28,7 @@ WORKER_WAIT_S = 900
 _LOCAL_SETTINGS = {
     # Workers are forked from one process that has done the imports.
     "distributed.worker.multiprocessing-method": "forkserver" if os.name == "posix" else "spawn",
-    # Dask's watches wake every process up to 50 times a second, which costs a tenth of a run.
+    # Dask's watches wake every process up to 50 times a second, which slows a run.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.cycle": "5s",

@@ -21,6 +21,12 @@ class Folder:
 
     url: str
 
+    @classmethod
+    def at(cls, location: str | Path) -> Folder:
+        """From a URL, or a path as users give it."""
+        url = str(location)
+        return cls(url if "://" in url else str(Path(url).expanduser().absolute()))
+
     def __truediv__(self, name: str) -> Folder:
         return Folder(self.path(name))
 

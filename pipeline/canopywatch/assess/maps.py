@@ -91,7 +91,7 @@ def open_maps(source: Job | str | Path, until: date | str | None = None) -> Maps
         source = Job.from_file(source)
     job = source if isinstance(source, Job) else None
     location = job.output if job else str(source)
-    folder = Folder(location if "://" in location else str(Path(location).expanduser().absolute()))
+    folder = Folder.at(location)
     present = open_output(folder.url)
     names = (layer.name for layer in (STATUS, CHANGE_DATE, ONSET_DATE) if layer.name in present)
     layers = {name: layer for name in names if (layer := StoredLayer.find(folder, name))}

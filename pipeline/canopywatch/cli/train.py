@@ -22,9 +22,7 @@ def train(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
     """Fit the screen or the densities that a job names to reference points."""
-    from canopywatch import training
-
-    result = training.train(
+    result = cw.train(
         cw.Job.from_file(job_file),
         references,
         column=column,

@@ -28,7 +28,7 @@ def open_output(folder: str | Path, *, max_size: int | None = None) -> xr.Datase
     """
     if max_size is not None and max_size < 1:
         raise InputError(f"max_size = {max_size} leaves no pixel. Give 1 or more, such as 1000.")
-    url = str(folder) if "://" in str(folder) else str(Path(folder).expanduser().absolute())
+    url = Folder.at(folder).url
     layers = _find_layers(Folder(url))
     if max_size:
         layers = [stored.reduced(max_size) for stored in layers]

@@ -13,11 +13,9 @@ from canopywatch.storage import Folder
 def status(job: Job | str | Path) -> RunResult:
     """The last finished run of a job, or in an output folder. Safe while another run is going."""
     is_folder = isinstance(job, str | Path) and ("://" in str(job) or Path(job).is_dir())
-    output = str(job) if is_folder else as_job(job).output
-    if "://" not in output:
-        output = str(Path(output).absolute())
+    output = Folder.at(str(job) if is_folder else as_job(job).output)
     with explaining_storage(f"Cannot read {output}", "Check the path and its permissions."):
-        manifest = load_manifest(Output(Folder(output)).state)
+        manifest = load_manifest(Output(output).state)
     if manifest is None:
         raise StateError(f"No run has finished in {output} yet. Run the job, or check output.")
-    return RunResult(output, manifest.record)
+    return RunResult(output.url, manifest.record)

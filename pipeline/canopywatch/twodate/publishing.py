@@ -159,7 +159,7 @@ class Publication:
 
 
 def _output_folder(output: str) -> Folder:
-    folder = Folder(output if "://" in output else str(Path(output).expanduser().absolute()))
+    folder = Folder.at(output)
     if folder.is_local and Path(folder.url).is_file():
         raise InputError(f"{folder} is a file. Give a folder as the output.")
     return folder
