@@ -13,7 +13,7 @@ import canopywatch as cw
 from benchmarks.catalogue import SCRATCH, base_items, write_job
 from benchmarks.runs import NIGHTS, nights
 from benchmarks.table import Finding
-from canopywatch.runner import cluster
+from canopywatch import cluster
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from support.archive import TODAY, Archive, inner_box

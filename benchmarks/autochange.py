@@ -20,8 +20,8 @@ import dask
 import rasterio
 
 import canopywatch as cw
+from canopywatch.cluster.connecting import connect
 from canopywatch.core.grid import Window
-from canopywatch.runner.cluster import connect
 from canopywatch.twodate.publishing import Publication
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))

@@ -6,8 +6,8 @@ import tempfile
 from datetime import date
 from pathlib import Path
 
+from canopywatch import cluster
 from canopywatch.job import Compute
-from canopywatch.runner import cluster
 from canopywatch.simulate import Scenario, simulate
 
 SCRATCH = Path(

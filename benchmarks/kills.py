@@ -26,7 +26,7 @@ from distributed import Client
 
 import canopywatch as cw
 from benchmarks.meter import CANOPYWATCH
-from canopywatch.runner import cluster
+from canopywatch import cluster
 from canopywatch.simulate import Scenario, simulate
 
 SCENARIO = Scenario(

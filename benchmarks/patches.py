@@ -18,7 +18,7 @@ import dask
 import numpy as np
 from scipy import ndimage
 
-from canopywatch import products
+from canopywatch import pages, products
 from canopywatch.core.grid import Grid, Layout, Window
 from canopywatch.core.layers import Layer, Status, monitoring_layers
 from canopywatch.io.storage import Folder
@@ -72,7 +72,7 @@ def publish(arrays: dict[str, np.ndarray], height: int, width: int) -> products.
             source, target, min_patch_ha=0.1, run=1, ledger=target / "ledger", previous_ledger=None
         )
         products.write_item(target, summary, source.layers, name="benchmark", **period)
-        products.write_report(target, summary, products.RunFacts(title="Benchmark", **period), None)
+        pages.write_report(target, summary, pages.RunFacts(title="Benchmark", **period), None)
     return summary
 
 

@@ -17,8 +17,8 @@ from distributed import Client
 
 import canopywatch as cw
 from canopywatch.cli.options import JobFile, OutputFolder, Until
+from canopywatch.cluster import WORKER_BYTES
 from canopywatch.errors import ClusterError, InputError, redact
-from canopywatch.runner.cluster import WORKER_BYTES
 
 WORKER_SETTINGS = Path(__file__).resolve().with_name("dask.yaml")
 

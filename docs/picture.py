@@ -30,7 +30,7 @@ from canopywatch.explore.imagery import colour_bands, composite
 from canopywatch.explore.places import PointExplainer
 from canopywatch.explore.views import ChangeLayers, clear_days
 from canopywatch.io.storage import Folder
-from canopywatch.products.quicklooks import Stretch
+from canopywatch.pages.quicklooks import Stretch
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 
 TARGET = Path(__file__).with_name("demo.png")

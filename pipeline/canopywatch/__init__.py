@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from canopywatch.errors import StateError as StateError
     from canopywatch.explore import explain as explain
     from canopywatch.explore import show_map as show_map
+    from canopywatch.fieldwork.alerts import alerts as alerts
+    from canopywatch.fieldwork.review import review as review
     from canopywatch.job import Area as Area
     from canopywatch.job import Compute as Compute
     from canopywatch.job import Detector as Detector
@@ -30,10 +32,8 @@ if TYPE_CHECKING:
     from canopywatch.job import Products as Products
     from canopywatch.job import Source as Source
     from canopywatch.products import open_output as open_output
-    from canopywatch.runner.alerts import alerts as alerts
     from canopywatch.runner.check import check as check
     from canopywatch.runner.plan import plan as plan
-    from canopywatch.runner.review import review as review
     from canopywatch.runner.run import run as run
     from canopywatch.runner.setup import open_cube as open_cube
     from canopywatch.runner.status import status as status
@@ -71,8 +71,8 @@ _HOMES = {
     "plan": "runner.plan",
     "run": "runner.run",
     "status": "runner.status",
-    "alerts": "runner.alerts",
-    "review": "runner.review",
+    "alerts": "fieldwork.alerts",
+    "review": "fieldwork.review",
     "open_output": "products",
     "explain": "explore",
     "show_map": "explore",

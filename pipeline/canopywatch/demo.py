@@ -8,26 +8,26 @@ from pathlib import Path
 import numpy as np
 from pyproj import Transformer
 
+from canopywatch import cluster
 from canopywatch.core.geometry import LONLAT
 from canopywatch.display import Facts
 from canopywatch.errors import InputError
+from canopywatch.fieldwork.alerts import Alerts, alerts
+from canopywatch.fieldwork.notify import describe_news
+from canopywatch.fieldwork.review import review
 from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.job import Compute, Job
 from canopywatch.products.geopackage import append_rows
 from canopywatch.products.publishing import RECORD_FILE
-from canopywatch.runner import cluster
-from canopywatch.runner.alerts import Alerts, alerts
-from canopywatch.runner.notify import describe_news
-from canopywatch.runner.output import Output
 from canopywatch.runner.result import RunResult
-from canopywatch.runner.review import review
 from canopywatch.runner.run import run
 from canopywatch.simulate import Event, Scenario, Score, Simulation, score, simulate
 from canopywatch.simulate.events import CHANGES
 from canopywatch.simulate.stands import stand_map
 from canopywatch.state.format import ALERTS_FOLDER
 from canopywatch.state.manifest import load_manifest
+from canopywatch.state.output import Output
 
 logger = logging.getLogger(__name__)
 

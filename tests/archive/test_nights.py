@@ -13,7 +13,7 @@ from canopywatch.core.grid import Window
 from canopywatch.cube.tiles import TileCache
 from canopywatch.io.remote.ranges import HEADERS
 from canopywatch.runner import groups
-from canopywatch.runner.staleness import with_staleness
+from canopywatch.state.staleness import with_staleness
 from support.archive import TODAY, Archive, inner_box
 from support.archive_server import serve_archive
 from support.dialects import write_raster

@@ -11,11 +11,11 @@ import pytest
 from distributed import LocalCluster
 
 import canopywatch as cw
+from canopywatch.cluster import connecting
+from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.errors import ClusterError, SourceError
 from canopywatch.io.rasters import read_raster
 from canopywatch.io.remote import ACCESS, RetryPolicy
-from canopywatch.runner import cluster
-from canopywatch.runner.dispatch import map_blocks
 from support import archive_server
 from support.archive import Archive, inner_box
 from support.archive_server import BLOCKED_S, CDSE_CONNECTIONS, serve_archive
@@ -56,12 +56,12 @@ def test_a_catalogue_that_trickles_is_given_up(tmp_path, trickling):
 
 @pytest.mark.parametrize(("workers", "cause"), [(0, "No worker joined"), (1, "lost all")])
 def test_a_cluster_without_workers_is_given_up(monkeypatch, workers, cause):
-    monkeypatch.setattr(cluster, "WORKER_WAIT_S", 1)
+    monkeypatch.setattr(connecting, "WORKER_WAIT_S", 1)
     loopback = {"host": HOST, "protocol": "tcp", "dashboard_address": f"{HOST}:0"}
     with (
         LocalCluster(n_workers=workers, processes=False, **loopback) as local,
         pytest.raises(ClusterError, match=cause),
-        cluster.connect(cw.Compute(scheduler=local.scheduler_address)) as client,
+        connecting.connect(cw.Compute(scheduler=local.scheduler_address)) as client,
     ):
         local.scale(0)
         while client.nthreads():

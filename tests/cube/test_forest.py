@@ -10,7 +10,7 @@ import shapely
 from rasterio import Affine
 
 from canopywatch.core.grid import Grid, Window
-from canopywatch.cube import rasters
+from canopywatch.cube import ancillary
 from canopywatch.cube.forest import open_forest
 from canopywatch.errors import InputError, SourceError
 from canopywatch.state.format import forest_fingerprint
@@ -54,7 +54,7 @@ def test_without_a_mask_all_is_forest_with_a_warning(caplog):
     [("EPSG:32633", 1, 1), ("EPSG:4326", 1e-4, 11), ("EPSG:3035", 20, 20), ("EPSG:31287", 7, 7)],
 )
 def test_a_raster_in_any_crs_and_however_the_area_is_cut(mask, monkeypatch, crs, step, step_m):
-    monkeypatch.setattr(rasters, "_PIECE", 128)
+    monkeypatch.setattr(ancillary, "_PIECE", 128)
     transform, x, y = cells_around(GRID, crs, step)
     forest = forest_of(mask(shapely.contains_xy(WOOD, x, y).astype(np.uint8), transform, crs=crs))
     clear_of_edge = shapely.distance(WOOD.boundary, CENTRES) > 0.71 * step_m
@@ -232,8 +232,8 @@ def test_a_large_mask_is_read_only_near_the_area(mask, tmp_path):
 
 
 def test_forest_that_a_partial_survey_misses_is_still_found(mask, monkeypatch):
-    monkeypatch.setattr(rasters, "_PIECE", 4)
-    monkeypatch.setattr(rasters, "MAX_SURVEY_BYTES", 1)
+    monkeypatch.setattr(ancillary, "_PIECE", 4)
+    monkeypatch.setattr(ancillary, "MAX_SURVEY_BYTES", 1)
     assert (forest_of(mask()).read(GRID) == TRUTH).all()
 
 

@@ -15,7 +15,7 @@ from typer.main import get_command
 
 import canopywatch as cw
 from canopywatch.cli import app
-from canopywatch.runner.cluster import WORKER_BYTES
+from canopywatch.cluster.connecting import WORKER_BYTES
 from support.deployment import DEPLOY, ROOT, compose_command, load_script, load_yaml
 
 OLDEST_KUBERNETES = "1.31"

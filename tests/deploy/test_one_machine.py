@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import canopywatch as cw
-from canopywatch.runner import cluster
+from canopywatch.cluster import connecting
 from support.deployment import BIN, DEPLOY, assert_same_maps, listening
 from support.servers import HOST
 
@@ -56,7 +56,7 @@ def test_cron_mails_a_failure(tmp_path):
 
 def test_the_cluster_of_a_small_rerun_listens_on_loopback_only():
     before = listening(psutil.Process())
-    with cluster.connect(cw.Compute(workers=1), threads_suffice=True):
+    with connecting.connect(cw.Compute(workers=1), threads_suffice=True):
         assert {host for host, _ in listening(psutil.Process()) - before} == {HOST}
 
 
@@ -66,13 +66,13 @@ def test_only_a_worker_with_room_keeps_the_memory_it_frees(gib, is_kept):
     # A process of its own, since a fork server keeps the allocator's settings that it began with.
     script = f"""
 import numpy, psutil, canopywatch as cw
-from canopywatch.runner import cluster
+from canopywatch.cluster import connecting
 def growth():
     before = psutil.Process().memory_info().rss
     numpy.ones(2**28, "u1")
     return psutil.Process().memory_info().rss - before
-cluster.MEMORY_LIMIT = {gib} * 2**30
-with cluster.connect(cw.Compute(workers=1), keeps_memory=True) as client:
+connecting.MEMORY_LIMIT = {gib} * 2**30
+with connecting.connect(cw.Compute(workers=1), keeps_memory=True) as client:
     print(client.submit(growth).result())
 """
     assert (int(subprocess.check_output([sys.executable, "-c", script])) > 2**27) == is_kept
@@ -81,9 +81,9 @@ with cluster.connect(cw.Compute(workers=1), keeps_memory=True) as client:
 def test_a_local_cluster_leaves_its_caller_as_it_was():
     script = """
 import multiprocessing, os, signal, canopywatch as cw
-from canopywatch.runner import cluster
+from canopywatch.cluster import connecting
 before = dict(os.environ)
-with cluster.connect(cw.Compute(workers=1)) as client:
+with connecting.connect(cw.Compute(workers=1)) as client:
     assert client.submit(os.getenv, "OMP_NUM_THREADS").result() == "1"
 assert dict(os.environ) == before
 with multiprocessing.get_context("forkserver").Pool(1) as pool:
@@ -99,20 +99,20 @@ with multiprocessing.get_context("forkserver").Pool(1) as pool:
 def test_the_start_method_is_forced_only_on_linux_and_never_over_the_user(monkeypatch):
     key = "distributed.worker.multiprocessing-method"
     monkeypatch.setattr(sys, "platform", "linux")
-    assert cluster._local_settings()[key] == "forkserver"
+    assert connecting._local_settings()[key] == "forkserver"
     with dask.config.set({key: "fork"}):
-        assert key not in cluster._local_settings()
+        assert key not in connecting._local_settings()
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert key not in cluster._local_settings()
+    assert key not in connecting._local_settings()
 
 
 def test_spawned_workers_serve_a_script_without_a_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text("""
 import multiprocessing, dask, canopywatch as cw
-from canopywatch.runner import cluster
+from canopywatch.cluster import connecting
 print("started")
-with cluster.connect(cw.Compute(workers=1)) as client:
+with connecting.connect(cw.Compute(workers=1)) as client:
     print(client.submit(lambda: type(multiprocessing.current_process()).__name__).result())
     print(client.submit(dask.config.get, "distributed.worker.memory.monitor-interval").result())
 """)

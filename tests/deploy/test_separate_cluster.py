@@ -12,9 +12,9 @@ import yaml
 from distributed import Client
 
 import canopywatch as cw
+from canopywatch.cluster.connecting import _LOCAL_SETTINGS, connect
 from canopywatch.errors import ClusterError
 from canopywatch.io.storage import Folder
-from canopywatch.runner.cluster import _LOCAL_SETTINGS, connect
 from support.deployment import (
     BIN,
     DEPLOY,
@@ -220,7 +220,7 @@ def test_a_plain_address_is_refused_where_tls_is_required(job, cluster, files, a
 
 
 def test_a_scheduler_that_is_down_is_named(job_file, files, monkeypatch):
-    monkeypatch.setattr("canopywatch.runner.cluster.CONNECT_S", 1)
+    monkeypatch.setattr("canopywatch.cluster.connecting.CONNECT_S", 1)
     address = f"tcp://{HOST}:{free_port()}"
     with refused_at_the_start(files, f"Cannot reach the Dask scheduler at {address}"):
         cw.run(cw.Job.from_file(job_file).replace(compute={"scheduler": address}))
@@ -228,7 +228,7 @@ def test_a_scheduler_that_is_down_is_named(job_file, files, monkeypatch):
 
 @pytest.mark.parametrize("scheme", ["tcp", "tls", "unknown"])
 def test_a_refused_connection_leaves_no_client_open(scheme, monkeypatch):
-    monkeypatch.setattr("canopywatch.runner.cluster.CONNECT_S", 1)
+    monkeypatch.setattr("canopywatch.cluster.connecting.CONNECT_S", 1)
     clients, start = [], Client.start
 
     def recorded(client, **options):

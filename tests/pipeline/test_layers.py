@@ -11,8 +11,7 @@ PACKAGE = Path(canopywatch.__file__).parent
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
-    # `cluster` only keeps an import of the first release working.
-    if path.parent != PACKAGE or not path.stem.startswith(("__", "cluster"))
+    if path.parent != PACKAGE or not path.stem.startswith("__")
 }
 
 

@@ -12,8 +12,9 @@ from PIL import Image
 
 from canopywatch.core.scenes import SkippedScene
 from canopywatch.io.storage import Folder
-from canopywatch.products import Pictures, RunFacts, write_report
-from canopywatch.products.pages.charts import acquisition_calendar, map_frame, month_chart
+from canopywatch.pages import RunFacts, write_report
+from canopywatch.pages.charts import acquisition_calendar, map_frame, month_chart
+from canopywatch.pages.quicklooks import Pictures
 from support.layer_sources import compared, draw, monitored, publish
 
 FACTS = RunFacts(

@@ -9,8 +9,8 @@ import pytest
 import zarr
 
 import canopywatch as cw
+from canopywatch import cluster
 from canopywatch.io.storage import Folder
-from canopywatch.runner import cluster
 from canopywatch.state.checkpoints import Link, checkpoints_to_keep, new_checkpoint
 from support.dialects import rebased, write_series
 from support.watching import ALL, DIALECT, EARLY, HISTORY, Watch, differing, ids, two_cuts

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from canopywatch import cli, errors
+from canopywatch.cluster import connecting
 from canopywatch.io.storage import Folder
-from canopywatch.runner import cluster
 from canopywatch.state.lock import locked
 from support.dialects import BUILT_PERIOD
 from support.watching import EARLY, differing
@@ -108,7 +108,7 @@ def test_each_failure_has_its_exit_code_and_one_line(command, early, job_file, i
     early.publish([*items[:EARLY], broken])
     job_file.write_text(JOB.replace("[source]\n", '[source]\non_unreadable = "stop"\n'))
     assert code_of("run") == 3
-    monkeypatch.setattr(cluster, "CONNECT_S", 0.2)
+    monkeypatch.setattr(connecting, "CONNECT_S", 0.2)
     assert code_of("run", "--scheduler", "tcp://127.0.0.1:1") == 7
     job_file.write_text(f"{JOB}threshold = 33\n")
     assert code_of("run") == 6

@@ -13,9 +13,10 @@ import rasterio
 from distributed import Client
 
 import canopywatch as cw
+from canopywatch.cluster import connecting
 from canopywatch.errors import OutputError
 from canopywatch.io.storage import Folder
-from canopywatch.runner import cluster, run
+from canopywatch.runner import run
 from canopywatch.state.checkpoints import settle_block_size
 from support.servers import serve_files
 from support.watching import EARLY, Watch, differing, failing_writes
@@ -158,7 +159,7 @@ def test_a_lost_worker_costs_only_time(early, items, one_pass):
     scenes = Path(items[0]["assets"]["red"]["href"]).parents[1]
     with (
         serve_files(scenes, fault=kill_a_worker) as server,
-        cluster._local_cluster(2, in_process=False, keeps_memory=False) as local,
+        connecting._local_cluster(2, in_process=False, keeps_memory=False) as local,
         Client(local, set_as_default=False) as client,
         client.as_current(),
     ):

@@ -13,12 +13,12 @@ import canopywatch as cw
 from canopywatch.cube.search import open_site
 from canopywatch.io.storage import Folder
 from canopywatch.runner.block import BlockTask
-from canopywatch.runner.output import Output
 from canopywatch.runner.setup import set_up
 from canopywatch.runner.staging import ProductInputs
 from canopywatch.state.checkpoints import build_chain
 from canopywatch.state.format import binding_settings, block_seed, job_seed, products_digest
 from canopywatch.state.manifest import as_continued, load_manifest
+from canopywatch.state.output import Output
 from support import stored_detectors, stored_states
 from support.dialects import write_series
 from support.stored_detectors import FOLDER, layers_in

@@ -5,7 +5,7 @@ import pytest
 import canopywatch as cw
 from canopywatch import demo
 from canopywatch.io.storage import Folder
-from canopywatch.runner.output import Output
+from canopywatch.state.output import Output
 
 
 def test_the_demo_leaves_another_jobs_output_alone(watch):

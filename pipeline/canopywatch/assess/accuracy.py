@@ -13,7 +13,7 @@ from canopywatch.assess.agreement import Agreement, Design, count_agreement, des
 from canopywatch.assess.delay import Delay, Hits, delay_in_days, with_observations
 from canopywatch.assess.estimators import Accuracy, without_nan
 from canopywatch.assess.maps import ChangeMaps
-from canopywatch.core.scoring import Outcome
+from canopywatch.assess.scoring import Outcome
 from canopywatch.display import Facts
 from canopywatch.errors import CanopywatchError, InputError, redact
 from canopywatch.io.references import (

@@ -8,10 +8,10 @@ import numpy as np
 from canopywatch.assess.estimators import Tally
 from canopywatch.assess.maps import ChangeMaps
 from canopywatch.assess.pixels import Reservoir, blocks_of, near
+from canopywatch.assess.scoring import Outcome, outcomes_of
 from canopywatch.core.dates import decode_dates
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import CHANGE_DATE, ONSET_DATE
-from canopywatch.core.scoring import Outcome, outcomes_of
 from canopywatch.errors import InputError
 from canopywatch.io.references import ReferenceFeatures, ReferencePixels, References
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from canopywatch.core.scoring import Outcome, ratios
+from canopywatch.assess.scoring import Outcome, ratios
 
 Z_95 = NormalDist().inv_cdf(0.975)
 

@@ -25,10 +25,10 @@ from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.job.maps import MapsLike
-from canopywatch.products.pages.gallery import render_gallery
-from canopywatch.runner.output import Output, explaining_storage
-from canopywatch.runner.pages import area_title, open_quicklooks
+from canopywatch.pages.gallery import render_gallery
+from canopywatch.pages.staging import area_title, open_quicklooks
 from canopywatch.state.manifest import load_manifest
+from canopywatch.state.output import Output, explaining_storage
 
 STRATA = ("change", "buffer", "stable")
 DEFAULT_PRECISION = 0.2

@@ -13,10 +13,10 @@ import numpy as np
 
 from canopywatch.assess.estimators import weighted_quantile
 from canopywatch.assess.maps import is_monitored
+from canopywatch.assess.scoring import outcomes_of, score_outcomes
 from canopywatch.core.dates import days_since, decode_dates
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.core.observations import Observations
-from canopywatch.core.scoring import outcomes_of, score_outcomes
 from canopywatch.detectors.base import Method
 from canopywatch.errors import InputError
 from canopywatch.job import Detector

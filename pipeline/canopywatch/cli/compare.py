@@ -70,8 +70,8 @@ def compare(
     workers: Workers = None,
 ) -> None:
     """Map the change between two dates, from two rasters or two date windows of a job."""
+    from canopywatch.cluster.connecting import connect
     from canopywatch.job import Compute, Job
-    from canopywatch.runner.cluster import connect
     from canopywatch.twodate.publishing import Publication
 
     loaded = Job.from_file(job) if job else None

@@ -71,12 +71,12 @@ def season(
     """Map the date of green-up. With parcels, also compare their growth with their neighbours'."""
     import dask
 
+    from canopywatch import cluster
     from canopywatch.io.storage import Folder
-    from canopywatch.runner import cluster
-    from canopywatch.runner.output import explaining_storage
     from canopywatch.seasons.greenup import Reason
     from canopywatch.seasons.series import open_season, read_parcels
     from canopywatch.seasons.writing import write_maps, write_parcels
+    from canopywatch.state.output import explaining_storage
 
     if known and lag_days is not None:
         raise cw.InputError("--known measures the lag that --lag-days gives. Keep one of them.")

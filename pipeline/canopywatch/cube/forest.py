@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from canopywatch.core.geometry import box_in, fingerprint, mend, parts_of, reproject, unwrap_each
 from canopywatch.core.grid import Bounds, Grid
-from canopywatch.cube.rasters import Survey, survey
+from canopywatch.cube.ancillary import Survey, survey
 from canopywatch.cube.region import Region, read_polygons
 from canopywatch.errors import InputError, redact
 from canopywatch.io.rasters import Raster

@@ -12,7 +12,7 @@ from rasterio.io import DatasetReader
 
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.observations import ALL, Series
-from canopywatch.cube.rasters import survey
+from canopywatch.cube.ancillary import survey
 from canopywatch.cube.region import Region
 from canopywatch.errors import InputError
 from canopywatch.io.rasters import Raster

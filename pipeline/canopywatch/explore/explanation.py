@@ -12,9 +12,9 @@ from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE, LATEST_CHANGE_DATE
 from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.verdict import Verdict
 from canopywatch.io.storage import Folder
-from canopywatch.products.quicklooks import data_url
+from canopywatch.pages.quicklooks import data_url
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES, STATUS_CLASSES
-from canopywatch.runner.output import explaining_storage
+from canopywatch.state.output import explaining_storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

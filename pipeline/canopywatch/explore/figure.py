@@ -14,7 +14,7 @@ from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS
 from canopywatch.explore.imagery import CHIP_REACH, Chip
 from canopywatch.explore.tracing import SCORES
 from canopywatch.explore.verdict import Verdict
-from canopywatch.products.quicklooks import Stretch
+from canopywatch.pages.quicklooks import Stretch
 from canopywatch.products.styles import STATUS_CLASSES
 
 INK, GREY, BLUE, ORANGE, RED = "#1d2622", "#8a938e", "#2563a0", "#e8770e", "#a8202a"

@@ -11,7 +11,7 @@ from canopywatch.core.observations import read_fine
 from canopywatch.core.scenes import Acquisition
 from canopywatch.cube.loading import read_observations
 from canopywatch.cube.specification import CubeSpec, Placement
-from canopywatch.products.quicklooks import colour_bands as preferred_bands
+from canopywatch.pages.quicklooks import colour_bands as preferred_bands
 
 CHIP_REACH = 30
 """Pixels on each side of the one that is explained."""

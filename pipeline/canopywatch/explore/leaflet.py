@@ -16,7 +16,7 @@ from canopywatch.explore.imagery import colour_bands
 from canopywatch.explore.places import PointExplainer
 from canopywatch.explore.views import SHOWN_STATUSES, ChangeLayers, View, clear_days, read_ground
 from canopywatch.io.storage import Folder
-from canopywatch.products.quicklooks import Stretch, image_url
+from canopywatch.pages.quicklooks import Stretch, image_url
 from canopywatch.products.styles import STATUS_CLASSES, month_colours
 
 logger = logging.getLogger(__name__)

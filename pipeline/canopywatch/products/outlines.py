@@ -27,7 +27,7 @@ from canopywatch.core.layers import (
     LayerSource,
 )
 from canopywatch.products.ledger import Entries
-from canopywatch.products.rasters import read_pixels
+from canopywatch.products.mapping_unit import read_pixels
 
 CLASS_CODES = {CHANGE_KIND: range(1, len(ChangeKind)), CONFIDENCE: range(1, len(Confidence))}
 """The layers of ordered classes, with the codes that an alert can have."""

@@ -11,7 +11,7 @@ from canopywatch.core.grid import Grid
 from canopywatch.core.layers import CHANGE_DATE, LayerSource, Status
 from canopywatch.io.storage import Folder
 from canopywatch.products.ledger import Ledger
-from canopywatch.products.rasters import final_status, read_pixels
+from canopywatch.products.mapping_unit import final_status, read_pixels
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 from canopywatch.products.summary import OVERVIEW_FILE, hectares
 

@@ -36,8 +36,8 @@ from canopywatch.products.geopackage import (
     unused_name,
 )
 from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.mapping_unit import read_pixels
 from canopywatch.products.outlines import CLASS_CODES, prevailing_class
-from canopywatch.products.rasters import read_pixels
 from canopywatch.products.spans import Spans, WindowSpans
 from canopywatch.products.stands import SEPARATOR, Stands
 from canopywatch.products.styles import class_words

@@ -16,8 +16,8 @@ from canopywatch.core.layers import CHANGE_KIND, STATUS, WORSENED_DATE, LayerSou
 from canopywatch.io.storage import Folder
 from canopywatch.products import patches
 from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.mapping_unit import read_pixels, write_layer
 from canopywatch.products.overview import write_overview
-from canopywatch.products.rasters import read_pixels, write_layer
 from canopywatch.products.stand_totals import (
     StandIndex,
     StandTally,

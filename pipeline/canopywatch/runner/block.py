@@ -21,7 +21,7 @@ from canopywatch.detectors.base import Method, State, masked_layers
 from canopywatch.detectors.stress import NO_STRESS, block_totals
 from canopywatch.errors import StateError
 from canopywatch.io.storage import Folder
-from canopywatch.products.quicklooks import QuicklookStore, colour_bands
+from canopywatch.pages.quicklooks import QuicklookStore, colour_bands
 from canopywatch.runner.sizing import acquisitions_at_once
 from canopywatch.state.checkpoints import (
     DamagedSnapshotError,

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import shapely
 
+from canopywatch import cluster
 from canopywatch.catalog import find_scenes
 from canopywatch.catalog.api import Days
 from canopywatch.catalog.values import FIRST_DAY_WITH_OFFSET
+from canopywatch.cluster.dispatch import check_workers
 from canopywatch.core.grid import Window
 from canopywatch.core.plausibility import check_reflectance
 from canopywatch.core.scenes import Acquisition, Scene, SkippedScene
@@ -28,18 +30,16 @@ from canopywatch.errors import (
     UnreadableScenesError,
     redact,
 )
+from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.products.stands import read_stands
-from canopywatch.runner import cluster
-from canopywatch.runner.dispatch import check_workers
-from canopywatch.runner.notify import Notifier
-from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.setup import RunSetup, set_up
 from canopywatch.runner.trial_window import describe_unmasked_cloud, find_forest
 from canopywatch.state.format import binding_settings
 from canopywatch.state.lock import locked
 from canopywatch.state.manifest import as_continued, load_manifest, refuse_changes
+from canopywatch.state.output import Output, explaining_storage
 
 SEARCHED_DAYS = 45
 WORKER_WAIT_S = 60

@@ -15,6 +15,7 @@ from pathlib import PurePath
 import numpy as np
 from distributed import Client
 
+from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.core.grid import Window
 from canopywatch.core.scenes import Scene
 from canopywatch.cube import masks
@@ -25,7 +26,6 @@ from canopywatch.io.rasters import read_raster
 from canopywatch.io.remote import RetryPolicy, UnreadableFileError
 from canopywatch.io.remote.access import is_remote
 from canopywatch.runner.block import BlockResult, BlockTask, advance_block
-from canopywatch.runner.dispatch import map_blocks
 
 LARGEST_TILE = 2048
 """The side, in pixels, of the largest tile in providers' files: 1024 pixels of 20 m."""

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from distributed import Client
 
+from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import Status
 from canopywatch.cube.loading import read_observations
 from canopywatch.detectors.percentiles import BINS, histogram, percentile
 from canopywatch.io.storage import Folder
 from canopywatch.runner.block import BlockTask
-from canopywatch.runner.dispatch import map_blocks
 from canopywatch.state.format import AREA_PERCENTILES_FILE, acquisition_key
 
 _PASSES_AT_ONCE = 64

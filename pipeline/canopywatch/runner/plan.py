@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from canopywatch import cluster
 from canopywatch.core.grid import Grid
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.cube.specification import CubeSpec, bounds_in
@@ -18,7 +19,6 @@ from canopywatch.display import Facts
 from canopywatch.errors import InputError, redact
 from canopywatch.io.remote import UnreadableFileError
 from canopywatch.job import Job, as_job
-from canopywatch.runner import cluster
 from canopywatch.runner.setup import set_up
 from canopywatch.runner.sizing import PROCESS_BYTES, block_bytes, choose_block_size
 from canopywatch.runner.traffic import estimate_traffic

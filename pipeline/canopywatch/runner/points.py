@@ -16,6 +16,8 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 from distributed import Client
 
+from canopywatch import cluster
+from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.core.cells import WHOLE_CELL
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import Status
@@ -29,15 +31,14 @@ from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
 from canopywatch.job.maps import MapsLocation
-from canopywatch.runner import cluster, unreadable
+from canopywatch.runner import unreadable
 from canopywatch.runner.block import BlockTask
-from canopywatch.runner.dispatch import map_blocks
-from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.percentiles import with_area_percentiles
 from canopywatch.runner.setup import RunSetup, set_up
 from canopywatch.runner.sizing import choose_block_size
 from canopywatch.state.format import AREA_PERCENTILES_FILE, acquisition_key, binding_settings
 from canopywatch.state.manifest import Manifest, as_continued, load_manifest, refuse_changes
+from canopywatch.state.output import Output, explaining_storage
 
 logger = logging.getLogger(__name__)
 

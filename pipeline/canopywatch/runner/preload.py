@@ -12,7 +12,12 @@ from importlib import import_module
 _handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
 gc.disable()
 try:
-    for name in ("distributed.worker", "canopywatch.products", "canopywatch.runner.block"):
+    for name in (
+        "distributed.worker",
+        "canopywatch.products",
+        "canopywatch.pages",
+        "canopywatch.runner.block",
+    ):
         import_module(name)
     import_module("numba.core.registry").cpu_target.target_context.refresh()
     # Spares the workers' collector these objects, and keeps their memory shared.

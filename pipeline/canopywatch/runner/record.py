@@ -16,9 +16,9 @@ from canopywatch.core.grid import Grid
 from canopywatch.core.plausibility import map_warnings
 from canopywatch.core.scenes import Scene
 from canopywatch.runner.setup import RunSetup
-from canopywatch.runner.staleness import with_staleness
 from canopywatch.state.format import scene_identity
 from canopywatch.state.manifest import FORMAT, Manifest
+from canopywatch.state.staleness import with_staleness
 
 _LIBRARIES = ("numpy", "numba", "xarray", "dask", "distributed", "stackstac", "rasterio")
 

@@ -8,20 +8,20 @@ from typing import Any
 
 from distributed import Client
 
+from canopywatch import cluster
+from canopywatch.cluster.dispatch import check_workers
 from canopywatch.core.grid import Layout
 from canopywatch.core.scenes import Scene
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.errors import StateError, UnreadableScenesError
+from canopywatch.fieldwork.marks import marks_digest
+from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.job.defaults import DEFAULT_RULE
-from canopywatch.runner import cluster
 from canopywatch.runner import unreadable as faults
 from canopywatch.runner.block import BlockResult, BlockTask
-from canopywatch.runner.dispatch import check_workers
 from canopywatch.runner.groups import advance_blocks
-from canopywatch.runner.notify import Notifier
-from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.percentiles import with_area_percentiles
 from canopywatch.runner.record import Stopwatch, describe_run, new_scenes, with_map_warnings
 from canopywatch.runner.result import RunResult
@@ -32,7 +32,6 @@ from canopywatch.runner.staging import (
     ProductInputs,
     announcement_day,
     carry_products_over,
-    marks_digest,
     previous_ledger,
     stage_products,
 )
@@ -48,6 +47,7 @@ from canopywatch.state.manifest import (
     load_manifest,
     refuse_changes,
 )
+from canopywatch.state.output import Output, explaining_storage
 
 logger = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """Writing a run's products aside, or carrying over those that still hold."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,21 +12,20 @@ from canopywatch.core.dates import today
 from canopywatch.core.grid import Grid, Layout
 from canopywatch.detectors import stress
 from canopywatch.errors import StateError
+from canopywatch.fieldwork.marked_tables import finish_tables, stage_tables
+from canopywatch.fieldwork.marks import Mark, load_marks
 from canopywatch.io.storage import Folder
 from canopywatch.job import Products
+from canopywatch.pages.staging import restage_pages, stage_pages
 from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
-from canopywatch.products.marks import Mark, load_marks
-from canopywatch.products.publishing import copy_without_edits
 from canopywatch.products.stands import Stands, read_stands
 from canopywatch.products.summary import ALERTS_FILE, STANDS_FILE
-from canopywatch.products.tables import LAYER_FILES, finish_tables
 from canopywatch.runner.block import BlockResult, BlockTask, StoredLayers
-from canopywatch.runner.output import Output
-from canopywatch.runner.pages import restage_pages, stage_pages
 from canopywatch.runner.record import with_map_warnings
 from canopywatch.runner.setup import RunSetup
 from canopywatch.state.manifest import Manifest
+from canopywatch.state.output import Output
 
 logger = logging.getLogger(__name__)
 
@@ -53,12 +51,6 @@ class ProductInputs:
         values = self.table.model_dump(include={"min_patch_ha", "report"})
         values |= self.table.model_dump(exclude_defaults=True)
         return values | ({"stands": self.stands.fingerprint()} if self.stands else {})
-
-
-def marks_digest(marks: Sequence[Mark]) -> str:
-    """Return a digest of the marks, or "" if there are none."""
-    text = repr([(mark.ground.wkb, *[*vars(mark).values()][1:]) for mark in marks])
-    return hashlib.sha256(text.encode()).hexdigest()[:16] if marks else ""
 
 
 def previous_ledger(output: Output, previous: Manifest | None, *, restart: bool) -> Folder | None:
@@ -156,13 +148,3 @@ def carry_products_over(
     is_told = all(record[key] == before.get(key, []) for key in ("last_scene", "warnings"))
     if not is_told or manifest.marks != previous.marks:
         record["files"] = list(dict.fromkeys([*record["files"], *restage_pages(output, manifest)]))
-
-
-def stage_tables(
-    output: Output, manifest: Manifest, marks: Sequence[Mark], *, clear_news: bool = False
-) -> None:
-    """Stage the published patches and stands again, with `marks`."""
-    files, grid = manifest.record["files"], manifest.placement.grid
-    for name in (name for name in LAYER_FILES if name in files):
-        copy_without_edits(output.root, name, output.staging, output.state, files)
-    finish_tables(output.staging, files, marks, grid, clear_news=clear_news)

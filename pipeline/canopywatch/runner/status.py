@@ -1,10 +1,10 @@
 """Tell the last finished run of a job."""
 
+from canopywatch.fieldwork.alerts import finished_run
 from canopywatch.job.maps import MapsLike, resolve_maps
-from canopywatch.runner.alerts import finished_run
-from canopywatch.runner.output import Output, explaining_storage
 from canopywatch.runner.result import RunResult
-from canopywatch.runner.staleness import with_staleness
+from canopywatch.state.output import Output, explaining_storage
+from canopywatch.state.staleness import with_staleness
 
 
 def status(job: MapsLike) -> RunResult:

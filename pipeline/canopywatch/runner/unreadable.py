@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from distributed import Client
 
+from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.core.grid import Window
 from canopywatch.core.scenes import Scene, group_acquisitions
 from canopywatch.cube.loading import read_observations
@@ -17,7 +18,6 @@ from canopywatch.errors import ReadFailure, SourceError, UnreadableScenesError
 from canopywatch.io.remote import ACCESS, RetryPolicy, UnreadableFileError
 from canopywatch.io.remote.access import is_remote
 from canopywatch.io.tiling import read_tiling
-from canopywatch.runner.dispatch import map_blocks
 from canopywatch.runner.record import new_scenes
 from canopywatch.runner.setup import TOLERATED_COUNT, RunSetup, refuse_outage
 from canopywatch.state.manifest import Manifest

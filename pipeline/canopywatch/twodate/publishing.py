@@ -22,13 +22,12 @@ from canopywatch.display import patches_as_text
 from canopywatch.errors import InputError, OutputError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, Products
+from canopywatch.pages import RunFacts, write_report
+from canopywatch.pages.quicklooks import Pictures
 from canopywatch.products import (
-    Pictures,
-    RunFacts,
     Summary,
     write_item,
     write_products,
-    write_report,
 )
 from canopywatch.products.summary import (
     ALERTS_FILE,

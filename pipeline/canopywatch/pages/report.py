@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from canopywatch.errors import redact
-from canopywatch.products.pages import charts
-from canopywatch.products.pages.content import Content
-from canopywatch.products.pages.rendering import render
+from canopywatch.pages import charts
+from canopywatch.pages.content import Content
+from canopywatch.pages.rendering import render
 from canopywatch.products.styles import STATUS_CLASSES
 from canopywatch.products.summary import OVERVIEW_FILE
 

@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from canopywatch import __version__
 from canopywatch.errors import redact
-from canopywatch.products.quicklooks import data_url
+from canopywatch.pages.quicklooks import data_url
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES
 
 # strftime would follow the locale, and the pages are in English.

@@ -7,8 +7,8 @@ from typing import Any
 
 from canopywatch.core.grid import Grid
 from canopywatch.core.scenes import SkippedScene
-from canopywatch.products.pages.findings import Findings, ProductFiles, Row, read_findings
-from canopywatch.products.quicklooks import (
+from canopywatch.pages.findings import Findings, ProductFiles, Row, read_findings
+from canopywatch.pages.quicklooks import (
     Pictures,
     Place,
     PlaceHistory,

@@ -15,8 +15,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from canopywatch.core.grid import Window
-from canopywatch.products.quicklooks.colours import Stretch, image_url
-from canopywatch.products.quicklooks.store import (
+from canopywatch.pages.quicklooks.colours import Stretch, image_url
+from canopywatch.pages.quicklooks.store import (
     StoredQuicklook,
     StoredQuicklooks,
     median_of_three,

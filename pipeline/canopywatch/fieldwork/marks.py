@@ -5,6 +5,7 @@ restarts and even a new grid. The marks are kept in reviews.geojson, which `cali
 can read as references.
 """
 
+import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -157,3 +158,9 @@ def mark_stands(layer: SqlLayer, grounds: dict[str, np.ndarray]) -> None:
         areas = shapely.area(shapely.intersection(grounds[verdict][marked], shapes[stands]))
         columns[f"{verdict}_ha"] = (np.bincount(stands, areas, len(rows)) / 1e4).round(3).tolist()
     layer.update([row[0] for row in rows], columns)
+
+
+def marks_digest(marks: Sequence[Mark]) -> str:
+    """Return a digest of the marks, or "" if there are none."""
+    text = repr([(mark.ground.wkb, *[*vars(mark).values()][1:]) for mark in marks])
+    return hashlib.sha256(text.encode()).hexdigest()[:16] if marks else ""

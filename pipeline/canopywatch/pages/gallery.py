@@ -5,8 +5,8 @@ from datetime import timedelta
 
 import shapely
 
-from canopywatch.products.pages.rendering import our_script, render
-from canopywatch.products.quicklooks import Place, StoredQuicklooks, place_histories
+from canopywatch.pages.quicklooks import Place, StoredQuicklooks, place_histories
+from canopywatch.pages.rendering import our_script, render
 
 MOST_POINTS = 2_000
 _LAST_SEASON = timedelta(days=90)

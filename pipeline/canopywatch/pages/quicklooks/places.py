@@ -24,9 +24,9 @@ import shapely
 
 from canopywatch.core.grid import Window
 from canopywatch.core.signals import SIGNALS
-from canopywatch.products.quicklooks.colours import Stretch, image_url, is_optical
-from canopywatch.products.quicklooks.composites import SAME_SEASON_DAYS, season_gap
-from canopywatch.products.quicklooks.store import (
+from canopywatch.pages.quicklooks.colours import Stretch, image_url, is_optical
+from canopywatch.pages.quicklooks.composites import SAME_SEASON_DAYS, season_gap
+from canopywatch.pages.quicklooks.store import (
     BlockQuicklooks,
     StoredQuicklook,
     StoredQuicklooks,

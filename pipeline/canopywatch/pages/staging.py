@@ -9,13 +9,15 @@ from canopywatch.core.dates import today
 from canopywatch.core.grid import Grid
 from canopywatch.core.scenes import Scene, SkippedScene, group_acquisitions
 from canopywatch.io.storage import Folder
-from canopywatch.products.pages import ProductFiles, RunFacts, Totals, write_pages
-from canopywatch.products.quicklooks import StoredQuicklooks, seasonal_pictures
+from canopywatch.pages.content import RunFacts, Totals
+from canopywatch.pages.findings import ProductFiles
+from canopywatch.pages.quicklooks import StoredQuicklooks, seasonal_pictures
+from canopywatch.pages.saving import write_pages
 from canopywatch.products.summary import ALERTS_FILE, MAP_FILE, REPORT_FILE
-from canopywatch.runner.output import Output
-from canopywatch.runner.staleness import follows_the_present
 from canopywatch.state.format import QUICKLOOKS_FOLDER, alerts_archive_name
 from canopywatch.state.manifest import Manifest
+from canopywatch.state.output import Output
+from canopywatch.state.staleness import follows_the_present
 
 
 def stage_pages(

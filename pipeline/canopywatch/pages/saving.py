@@ -3,11 +3,11 @@
 from collections.abc import Collection
 
 from canopywatch.io.storage import Folder
-from canopywatch.products.pages.content import RunFacts, Totals, gather_content
-from canopywatch.products.pages.findings import ProductFiles
-from canopywatch.products.pages.report import PICTURED_IN_REPORT, render_report
-from canopywatch.products.pages.webmap import MOST_PICTURED, render_map
-from canopywatch.products.quicklooks import Pictures, StoredQuicklooks
+from canopywatch.pages.content import RunFacts, Totals, gather_content
+from canopywatch.pages.findings import ProductFiles
+from canopywatch.pages.quicklooks import Pictures, StoredQuicklooks
+from canopywatch.pages.report import PICTURED_IN_REPORT, render_report
+from canopywatch.pages.webmap import MOST_PICTURED, render_map
 from canopywatch.products.summary import ALERTS_FILE, MAP_FILE, REPORT_FILE, Summary
 
 _RENDERERS = {REPORT_FILE: render_report, MAP_FILE: render_map}

@@ -18,14 +18,14 @@ from typing import Any, Self
 
 from canopywatch.core.dates import today
 from canopywatch.errors import BusyError, CanopywatchError, InputError, redact
+from canopywatch.fieldwork.alerts import Alerts, alerts
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
-from canopywatch.runner.alerts import Alerts, alerts
-from canopywatch.runner.output import Output
-from canopywatch.runner.pages import area_title
-from canopywatch.runner.staleness import follows_the_present
+from canopywatch.pages.staging import area_title
 from canopywatch.state.format import NOTIFIED_FILE
 from canopywatch.state.manifest import Manifest
+from canopywatch.state.output import Output
+from canopywatch.state.staleness import follows_the_present
 
 logger = logging.getLogger(__name__)
 

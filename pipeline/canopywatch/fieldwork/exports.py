@@ -15,12 +15,12 @@ import pandas as pd
 import shapely
 
 from canopywatch.errors import InputError
+from canopywatch.fieldwork.marks import VERDICTS
 from canopywatch.io.places import read_places
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.products.geopackage import append_rows
-from canopywatch.products.marks import VERDICTS
 
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _MARK_COLUMNS = ("review", "cause", "note")

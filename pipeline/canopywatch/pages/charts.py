@@ -16,9 +16,9 @@ import numpy as np
 from canopywatch.core.dates import decode_dates
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import LAST_OBSERVED, STATUS, Status
+from canopywatch.pages.content import RunFacts, Totals
+from canopywatch.pages.findings import ProductFiles, Row
 from canopywatch.products.overview import pixels_per_cell
-from canopywatch.products.pages.content import RunFacts, Totals
-from canopywatch.products.pages.findings import ProductFiles, Row
 from canopywatch.products.styles import month_colours
 
 CLOUDY_PERCENT = 50

@@ -22,18 +22,18 @@ from pyproj import CRS
 from canopywatch.core.geometry import LONLAT, transformer
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import STATUS, Status
-from canopywatch.products.pages import charts
-from canopywatch.products.pages.content import Content
-from canopywatch.products.pages.findings import Row
-from canopywatch.products.pages.rendering import (
+from canopywatch.pages import charts
+from canopywatch.pages.content import Content
+from canopywatch.pages.findings import Row
+from canopywatch.pages.quicklooks import data_url
+from canopywatch.pages.quicklooks.composites import picture_stride
+from canopywatch.pages.rendering import (
     ALERT_NAMES,
     REVIEW_NAMES,
     classes_with_alerts,
     our_script,
     render,
 )
-from canopywatch.products.quicklooks import data_url
-from canopywatch.products.quicklooks.composites import picture_stride
 from canopywatch.products.styles import (
     CONFIDENCE_CLASSES,
     KIND_CLASSES,

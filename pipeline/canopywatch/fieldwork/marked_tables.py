@@ -3,15 +3,27 @@
 from collections.abc import Collection, Sequence
 
 from canopywatch.core.grid import Grid
+from canopywatch.fieldwork.marks import Mark, mark_patches, mark_stands
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.products.geopackage import amending
-from canopywatch.products.marks import Mark, mark_patches, mark_stands
-from canopywatch.products.publishing import fetch
+from canopywatch.products.publishing import copy_without_edits, fetch
 from canopywatch.products.stand_totals import stand_table
 from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
+from canopywatch.state.manifest import Manifest
+from canopywatch.state.output import Output
 
 LAYER_FILES = (CHANGES_FILE, STANDS_FILE, GROUPS_FILE)
+
+
+def stage_tables(
+    output: Output, manifest: Manifest, marks: Sequence[Mark], *, clear_news: bool = False
+) -> None:
+    """Stage the published patches and stands again, with `marks`."""
+    files, grid = manifest.record["files"], manifest.placement.grid
+    for name in (name for name in LAYER_FILES if name in files):
+        copy_without_edits(output.root, name, output.staging, output.state, files)
+    finish_tables(output.staging, files, marks, grid, clear_news=clear_news)
 
 
 def finish_tables(
