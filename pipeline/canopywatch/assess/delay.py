@@ -10,9 +10,9 @@ from canopywatch.assess.estimators import weighted_quantile
 from canopywatch.assess.maps import ChangeMaps
 from canopywatch.core.observations import read_fine
 from canopywatch.cube.search import open_site
-from canopywatch.detectors.registry import bands_of
 from canopywatch.errors import InputError
 from canopywatch.job.maps import RUN_FILE
+from canopywatch.job.signals import bands_of
 from canopywatch.runner.points import PointReader, Points
 from canopywatch.runner.setup import set_up
 

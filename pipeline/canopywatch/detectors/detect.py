@@ -35,10 +35,11 @@ from canopywatch.detectors.percentiles import (
     histogram,
     percentile,
 )
-from canopywatch.detectors.registry import bands_of, build_method, choose_signals
+from canopywatch.detectors.registry import build_method
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.job import MIN_HISTORY_DAYS
+from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.job.values import parse_day
 from canopywatch.kernels.irls import MAX_DATES
 

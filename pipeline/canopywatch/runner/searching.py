@@ -16,8 +16,8 @@ from canopywatch.catalog.api import PAGE_SIZE, Days, Narrowing
 from canopywatch.core.dates import today
 from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.region import Region
-from canopywatch.detectors.registry import bands_of
 from canopywatch.job import Job
+from canopywatch.job.signals import bands_of
 from canopywatch.state.manifest import Manifest, SearchRecord, public_address
 
 logger = logging.getLogger(__name__)

@@ -21,9 +21,10 @@ from canopywatch.cube.search import (
 )
 from canopywatch.cube.specification import CubeSpec, Placement, place, with_only_bands
 from canopywatch.detectors.base import Method
-from canopywatch.detectors.registry import bands_of, build_method, choose_signals
+from canopywatch.detectors.registry import build_method
 from canopywatch.errors import InputError, ReadFailure, SourceError, UnreadableScenesError
 from canopywatch.job import Job, as_job
+from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.state.manifest import Manifest, relist
 
 logger = logging.getLogger(__name__)
