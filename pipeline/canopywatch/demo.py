@@ -116,7 +116,7 @@ def _forget_runs(output: Output) -> None:
     """Drop an earlier demo's runs, or nothing would be new. The user's edits and marks stay."""
     if not (earlier := load_manifest(output.state)):
         return
-    if SIMULATED not in earlier.record["notes"]:
+    if SIMULATED not in earlier.record.notes:
         raise InputError(f"{output.root} holds maps that are not the demo's. Give an empty folder.")
     output.root.remove(ALERTS_FOLDER)
     for name in set(output.state.names()) - {RECORD_FILE}:

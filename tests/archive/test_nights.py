@@ -10,10 +10,10 @@ from rasterio.warp import transform_bounds
 
 import canopywatch as cw
 from canopywatch.core.grid import Window
+from canopywatch.core.record import RunRecord
 from canopywatch.cube.tiles import TileCache
 from canopywatch.io.remote.ranges import HEADERS
 from canopywatch.runner import groups
-from canopywatch.state.staleness import with_staleness
 from support.archive import TODAY, Archive, inner_box
 from support.archive_server import serve_archive
 from support.dialects import write_raster
@@ -52,13 +52,11 @@ def test_a_job_whose_scenes_have_stopped_says_so(tmp_path):
         job = server.job(tmp_path, bbox=inner_box(server.archive))
         server.today = TODAY + timedelta(400)
         assert "out of date" in str(cw.run(job)) and "out of date" in str(cw.status(job))
+        record = RunRecord.from_dict(cw.status(job).to_dict())
+        for end, is_stale in {"2020-12-31": False, "2999-12-31": True}.items():
+            ended = replace(record, settings={"period": {"end": end}}).with_staleness()
+            assert bool(ended.stale) == bool(ended.warnings[:1] == record.warnings[:1]) == is_stale
     assert "out of date" in (tmp_path / "out" / "report.html").read_text()
-
-
-@pytest.mark.parametrize(("end", "is_stale"), [("2020-12-31", False), ("2999-12-31", True)])
-def test_a_job_is_never_out_of_date_once_its_end_has_passed(end, is_stale):
-    record = {"last_scene": "2020-06-01", "settings": {"period": {"end": end}}}
-    assert bool(with_staleness(record)["stale"]) == is_stale
 
 
 def test_small_blocks_fetch_each_tile_once_as_planned(tmp_path):

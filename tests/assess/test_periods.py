@@ -18,6 +18,7 @@ from canopywatch.assess import maps as maps_module
 from canopywatch.assess.maps import ChangeMaps
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import CHANGE_DATE
+from canopywatch.core.record import RunRecord, SceneLists
 from canopywatch.products.cog import write_cog
 from support.assessed import grid_for, pixels_of, read_rows, write_maps, write_points, write_rows
 
@@ -29,8 +30,20 @@ BY_MARCH = (STATUS == 2) & (np.arange(36) < 15)
 
 
 def with_unit(folder, min_patch_ha):
-    record = {"settings": {"products": {"min_patch_ha": min_patch_ha}}}
-    (folder / "run.json").write_text(json.dumps(record))
+    record = RunRecord(
+        run=1,
+        state_format=2,
+        versions={},
+        settings={"products": {"min_patch_ha": min_patch_ha}},
+        grid=GRID,
+        signals=(),
+        dropped_signals=(),
+        last_scene=date(2019, 12, 31),
+        scenes=SceneLists((), (), (), ()),
+        rewind=None,
+        notes=(),
+    )
+    (folder / "run.json").write_text(json.dumps(record.to_dict()))
     return folder
 
 

@@ -11,7 +11,6 @@ from canopywatch.assess.maps import ChangeMaps
 from canopywatch.core.observations import read_fine
 from canopywatch.cube.search import open_site
 from canopywatch.errors import InputError
-from canopywatch.job.maps import RUN_FILE
 from canopywatch.job.signals import bands_of
 from canopywatch.runner.points import PointReader, Points
 from canopywatch.runner.setup import set_up
@@ -98,10 +97,7 @@ def _reader(maps: ChangeMaps, hits: Hits) -> PointReader:
     This needs neither the state nor the detector, so it serves a job that was since recalibrated.
     """
     record, job = maps.location.record(), maps.location.job().replace(detector={})
-    try:
-        used, bands = set(record["scenes"]["used"]), bands_of(record["signals"])
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{maps.folder.path(RUN_FILE)} is damaged.") from error
+    used, bands = set(record.scenes.used), bands_of(record.signals)
     with maps.location.suggesting_job_file():
         setup = set_up(job, open_site(job), bands=bands)
     if setup.spec.grid != maps.grid:

@@ -69,7 +69,7 @@ class ChangeMaps:
     def min_patch_ha(self) -> float | None:
         """The mapping unit with which the maps were made, if that is known."""
         with suppress(InputError, KeyError, TypeError):
-            return float(self.location.record()["settings"]["products"]["min_patch_ha"])
+            return float(self.location.record().settings["products"]["min_patch_ha"])
         job = self.location.given_job
         return job.products.min_patch_ha if job else None
 

@@ -26,7 +26,7 @@ from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.job.maps import MapsLike
 from canopywatch.pages.gallery import render_gallery
-from canopywatch.pages.staging import area_title, open_quicklooks
+from canopywatch.pages.staging import open_quicklooks
 from canopywatch.state.manifest import load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
@@ -286,7 +286,7 @@ def _write_pictures(maps: ChangeMaps, table: dict[str, Any], page: Path) -> Path
     cols, rows = np.floor(~maps.grid.transform * (table["x"], table["y"])).astype(int)
     columns = (table["id"], rows, cols, table["lon"], table["lat"])
     points = list(zip(*(column.tolist() for column in columns), strict=True))
-    if not (content := render_gallery(quicklooks, area_title(manifest.record["settings"]), points)):
+    if not (content := render_gallery(quicklooks, manifest.record.title, points)):
         return None
     with explaining_storage(f"Cannot write {page}", "Check its permissions and the free space."):
         Folder(str(page.parent)).write(page.name, content)

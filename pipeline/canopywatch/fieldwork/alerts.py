@@ -24,7 +24,6 @@ from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.tables import plain
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.job.values import parse_day
-from canopywatch.pages.staging import area_title
 from canopywatch.products.geopackage import decode_shapes, open_layer
 from canopywatch.products.publishing import fetch
 from canopywatch.products.stands import SEPARATOR
@@ -112,15 +111,15 @@ def alerts(
         manifest = finished_run(output)
         record = manifest.record
         if since is None:
-            since = record.get("updated_run", record["run"]) - 1
-        since = _parse_since(since, record["run"])
+            since = record.updated_run - 1
+        since = _parse_since(since, record.run)
         patches = read_patches(output)
         rows = _with_news(patches, _announced(output, since), manifest.placement.grid)
         names = [group] if isinstance(group, str) else list(group)
-        rows = _in_groups(rows, names, output, record["files"]) if names else rows
+        rows = _in_groups(rows, names, output, record.files) if names else rows
     when = f"since {since}" if isinstance(since, date) else f"after run {since}"
-    when = f"of run {record['run']}" if since == record["run"] - 1 else when
-    title = ", ".join([area_title(record["settings"]), *names, f"alerts {when}"])
+    when = f"of run {record.run}" if since == record.run - 1 else when
+    title = ", ".join([record.title, *names, f"alerts {when}"])
     return _ranked(title, rows, manifest)
 
 

@@ -20,7 +20,7 @@ def stage_tables(
     output: Output, manifest: Manifest, marks: Sequence[Mark], *, clear_news: bool = False
 ) -> None:
     """Stage the published patches and stands again, with `marks`."""
-    files, grid = manifest.record["files"], manifest.placement.grid
+    files, grid = manifest.record.files, manifest.placement.grid
     for name in (name for name in LAYER_FILES if name in files):
         copy_without_edits(output.root, name, output.staging, output.state, files)
     finish_tables(output.staging, files, marks, grid, clear_news=clear_news)

@@ -17,15 +17,14 @@ from datetime import date
 from typing import Any, Self
 
 from canopywatch.core.dates import today
+from canopywatch.core.record import area_title
 from canopywatch.errors import BusyError, CanopywatchError, InputError, redact
 from canopywatch.fieldwork.alerts import Alerts, alerts
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
-from canopywatch.pages.staging import area_title
 from canopywatch.state.format import NOTIFIED_FILE
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
-from canopywatch.state.staleness import follows_the_present
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +90,7 @@ class Notifier:
         """Send each address what it has not been told, and return a warning for each failure."""
         told, warnings, notify = self._load(), [], self.job.notify
         age = (today() - manifest.last_scene).days
-        is_open = follows_the_present(self.job.period.end)
+        is_open = manifest.record.follows_the_present
         is_stale = "stale" in notify.on and is_open and age > notify.stale_days
         for number, address in enumerate(self.addresses, 1):
             before = told.get(_key(address), {})
@@ -100,9 +99,9 @@ class Notifier:
                 subjects.append(f"{len(news):,} alert{'s' * (len(news) > 1)}")
                 lines += [
                     *describe_news(news, manifest.last_scene),
-                    *manifest.record["warnings"][:1],
+                    *manifest.record.warnings[:1],
                 ]
-            stale_since = manifest.record["last_scene"] if is_stale else None
+            stale_since = str(manifest.last_scene) if is_stale else None
             if is_stale and before.get("stale") != stale_since:
                 subjects.append("the maps are out of date")
                 lines.append(f"The newest scene is of {stale_since}, {age:,} days ago.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from canopywatch.core.record import RunRecord
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job.job import Job
@@ -38,9 +39,8 @@ class MapsLocation:
         """
         if self.given_job:
             return self.given_job
-        record = self.record()
+        settings = self.record().settings
         try:
-            settings = record["settings"]
             tables = {key: settings[key] for key in _RECORDED_TABLES}
             moved = _follow_move(tables, settings["output"], self.folder)
             return Job(output=self.folder.url, **moved)
@@ -50,11 +50,11 @@ class MapsLocation:
                 "rebuild. Give the job file in place of the folder."
             ) from error
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> RunRecord:
         """Return the content of run.json, which describes the last finished run."""
         try:
-            return dict(json.loads(self.folder.read(RUN_FILE)))
-        except (OSError, ValueError, TypeError) as error:
+            return RunRecord.from_dict(json.loads(self.folder.read(RUN_FILE)))
+        except (OSError, ValueError) as error:
             raise InputError(
                 f"{self.folder.path(RUN_FILE)} is missing or damaged, so the job of these maps is "
                 "not known. Give the output folder of a finished run, or the job file."

@@ -1,13 +1,10 @@
 """Write a run's pages from its record and products, so that they can be written again later."""
 
-from collections.abc import Iterable, Mapping
-from datetime import date
-from pathlib import PurePath
-from typing import Any
+from collections.abc import Iterable
 
 from canopywatch.core.dates import today
-from canopywatch.core.grid import Grid
-from canopywatch.core.scenes import Scene, SkippedScene, group_acquisitions
+from canopywatch.core.record import RunRecord
+from canopywatch.core.scenes import Scene, group_acquisitions
 from canopywatch.io.storage import Folder
 from canopywatch.pages.content import RunFacts, Totals
 from canopywatch.pages.findings import ProductFiles
@@ -17,11 +14,10 @@ from canopywatch.products.summary import ALERTS_FILE, MAP_FILE, REPORT_FILE
 from canopywatch.state.format import QUICKLOOKS_FOLDER, alerts_archive_name
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
-from canopywatch.state.staleness import follows_the_present
 
 
 def stage_pages(
-    output: Output, blocks: Folder, record: Mapping[str, Any], scenes: Iterable[Scene]
+    output: Output, blocks: Folder, record: RunRecord, scenes: Iterable[Scene]
 ) -> list[str]:
     """Write the pages that the job asks for into the staging folder, and return their names.
 
@@ -32,18 +28,17 @@ def stage_pages(
         record: The run's record, with the figures of its products.
         scenes: The scenes that the run used, among any others.
     """
-    settings = record["settings"]["products"]
+    settings = record.settings["products"]
     with_map = settings["report"] if settings.get("map") is None else settings["map"]
     names = [REPORT_FILE] * settings["report"] + [MAP_FILE] * with_map
     if not names:
         return []
     # A run without new scenes empties new_alerts.geojson, but the pages keep the last news.
-    updated_run = record.get("updated_run", record["run"])
-    alerts = output.archive, alerts_archive_name(updated_run)
-    if updated_run == record["run"] and output.staging.exists(ALERTS_FILE):
+    alerts = output.archive, alerts_archive_name(record.updated_run)
+    if record.updated_run == record.run and output.staging.exists(ALERTS_FILE):
         alerts = output.staging, ALERTS_FILE
-    files = ProductFiles((output.staging, output.root), record["files"], alerts)
-    totals = Totals(Grid(**record["grid"]), record["areas_ha"], record["monthly_ha"])
+    files = ProductFiles((output.staging, output.root), record.files, alerts)
+    totals = Totals(record.grid, record.areas_ha, record.monthly_ha)
     quicklooks = open_quicklooks(blocks, record)
     facts, pictures = _facts(record, scenes), seasonal_pictures(quicklooks)
     write_pages(output.staging, names, files, totals, facts, pictures, quicklooks)
@@ -55,33 +50,25 @@ def restage_pages(output: Output, manifest: Manifest) -> list[str]:
     return stage_pages(output, output.blocks(manifest.epoch), manifest.record, manifest.scenes)
 
 
-def open_quicklooks(blocks: Folder, record: Mapping[str, Any]) -> StoredQuicklooks:
+def open_quicklooks(blocks: Folder, record: RunRecord) -> StoredQuicklooks:
     """Return the quicklooks in the folder of the blocks' states, up to the run's last scene."""
-    days = record["settings"]["period"]["monitor_start"], record["last_scene"]
-    start, last = map(date.fromisoformat, days)
-    return StoredQuicklooks(blocks / QUICKLOOKS_FOLDER, Grid(**record["grid"]), start, last)
+    folder = blocks / QUICKLOOKS_FOLDER
+    return StoredQuicklooks(folder, record.grid, record.monitor_start, record.last_scene)
 
 
-def area_title(settings: Mapping[str, Any]) -> str:
-    """Return the job's title, or else the output folder's name, or its parent's for "out"."""
-    path = PurePath(settings["output"])
-    name = path.parent.name if path.name in ("out", "output") and path.parent.name else path.name
-    return settings["products"].get("title") or name
-
-
-def _facts(record: Mapping[str, Any], scenes: Iterable[Scene]) -> RunFacts:
-    settings, used = record["settings"], set(record["scenes"]["used"])
+def _facts(record: RunRecord, scenes: Iterable[Scene]) -> RunFacts:
+    used = set(record.scenes.used)
     acquisitions = group_acquisitions(scene for scene in scenes if scene.id in used)
     return RunFacts(
-        title=area_title(settings),
+        title=record.title,
         first=acquisitions[0].day,
-        last=date.fromisoformat(record["last_scene"]),
-        monitor_start=date.fromisoformat(settings["period"]["monitor_start"]),
-        today=today() if follows_the_present(settings["period"].get("end")) else None,
-        settings=settings,
+        last=record.last_scene,
+        monitor_start=record.monitor_start,
+        today=today() if record.follows_the_present else None,
+        settings=record.settings,
         acquisitions=tuple((each.day, each.lead.cloud_percent) for each in acquisitions),
-        skipped=tuple(SkippedScene(**scene) for scene in record["scenes"]["skipped"]),
-        notes=tuple(record["notes"]),
-        warnings=tuple(record.get("warnings", ())),
-        stress=record.get("stress") or {},
+        skipped=record.scenes.skipped,
+        notes=record.notes,
+        warnings=record.warnings,
+        stress=record.stress or {},
     )

@@ -108,7 +108,7 @@ class PointReader:
                 return replace(cls.of_job(job), notes=(note,))
             last = max(manifest.last_scene, job.period.monitor_start)
             setup = set_up(job.replace(until=last), site, manifest)
-        used = set(manifest.record["scenes"]["used"])
+        used = set(manifest.record.scenes.used)
         scenes = tuple(scene for scene in setup.spec.scenes if scene.id in used)
         return cls(replace(setup, spec=replace(setup.spec, scenes=scenes)), manifest)
 

@@ -1,24 +1,22 @@
-"""The content of run.json."""
+"""Describing a run in its record."""
 
 import platform
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from importlib.metadata import version
-from typing import Any
 
 import rasterio
 
 import canopywatch
-from canopywatch.core.grid import Grid
 from canopywatch.core.plausibility import map_warnings
+from canopywatch.core.record import Rewind, RunRecord, SceneLists
 from canopywatch.core.scenes import Scene
 from canopywatch.runner.setup import RunSetup
 from canopywatch.state.format import scene_identity
 from canopywatch.state.manifest import FORMAT, Manifest
-from canopywatch.state.staleness import with_staleness
 
 _LIBRARIES = ("numpy", "numba", "xarray", "dask", "distributed", "stackstac", "rasterio")
 
@@ -41,20 +39,17 @@ class Stopwatch:
         yield
         self.seconds[step] = round(time.monotonic() - before, 2)
 
-    def read(self) -> dict[str, Any]:
-        total = round(time.monotonic() - self.origin, 2)
-        return {
-            "started": self.started,
-            "finished": _now(),
-            "timings_s": self.seconds | {"total": total},
-        }
+    def stamp(self, record: RunRecord) -> RunRecord:
+        """Return `record` with the times up to now."""
+        seconds = self.seconds | {"total": round(time.monotonic() - self.origin, 2)}
+        return replace(record, started=self.started, finished=_now(), timings_s=seconds)
 
 
 def new_scenes(setup: RunSetup, earlier: Manifest | None) -> list[Scene]:
     """Return the scenes that the last run did not use, or used in another form."""
     if not earlier:
         return list(setup.spec.scenes)
-    used = set(earlier.record["scenes"]["used"])
+    used = set(earlier.record.scenes.used)
     before = {str(scene_identity(scene)) for scene in earlier.scenes if scene.id in used}
     return [scene for scene in setup.spec.scenes if str(scene_identity(scene)) not in before]
 
@@ -65,48 +60,48 @@ def describe_run(
     run: int,
     first_day_read: date | None,
     notes: Sequence[str],
-) -> dict[str, Any]:
-    """Return the content of run.json, apart from the products' figures and the timings."""
+) -> RunRecord:
+    """Return the record of a run, apart from the products' figures and the timings."""
     scenes, new = setup.spec.scenes, new_scenes(setup, earlier)
     rewind = _rewind(setup, earlier, new, first_day_read) if earlier else None
-    given, notes = list(notes), list(notes)
+    given, notes = tuple(notes), list(notes)
     if setup.dropped_signals:
         notes.append(f"Left out for lack of their bands: {', '.join(setup.dropped_signals)}.")
     if rewind:
         notes.append(_rewind_note(rewind))
     if earlier and setup.job.period.last_day < earlier.last_scene:
         notes.append(f"The maps had reached {earlier.last_scene}, and are now set back.")
-    record = {
-        "run": run,
-        "state_format": FORMAT,
-        "versions": {
-            "canopywatch": canopywatch.__version__,
-            "python": platform.python_version(),
-            "gdal": rasterio.__gdal_version__,
-        }
-        | {name: version(name) for name in _LIBRARIES},
-        "settings": setup.job.settings(),
-        "grid": asdict(setup.spec.grid),
-        "signals": list(setup.signals),
-        "dropped_signals": list(setup.dropped_signals),
-        "last_scene": max(scene.day for scene in scenes).isoformat(),
-        "scenes": {
-            "used": sorted(scene.id for scene in scenes),
-            "new": sorted(scene.id for scene in new),
-            "vanished": sorted(setup.vanished),
-            "skipped": [asdict(one) for one in sorted(setup.skipped, key=lambda one: one.id)],
-        },
-        "rewind": rewind,
-        "notes": notes,
-        "given_notes": given,
-        "warnings": _broken_scene_warnings(setup, earlier),
-    }
-    return with_staleness(record)
+    versions = {"canopywatch": canopywatch.__version__, "python": platform.python_version()}
+    versions |= {"gdal": rasterio.__gdal_version__} | {name: version(name) for name in _LIBRARIES}
+    return RunRecord(
+        run=run,
+        state_format=FORMAT,
+        versions=versions,
+        settings=setup.job.settings(),
+        grid=setup.spec.grid,
+        signals=setup.signals,
+        dropped_signals=setup.dropped_signals,
+        last_scene=max(scene.day for scene in scenes),
+        scenes=SceneLists(
+            used=_ids(scenes),
+            new=_ids(new),
+            vanished=tuple(sorted(setup.vanished)),
+            skipped=tuple(sorted(setup.skipped, key=lambda one: one.id)),
+        ),
+        rewind=rewind,
+        notes=tuple(notes),
+        given_notes=given,
+        warnings=tuple(_broken_scene_warnings(setup, earlier)),
+    ).with_staleness()
+
+
+def _ids(scenes: Sequence[Scene]) -> tuple[str, ...]:
+    return tuple(sorted(scene.id for scene in scenes))
 
 
 def _broken_scene_warnings(setup: RunSetup, earlier: Manifest | None) -> list[str]:
     """Warn of the scenes that this run is the first to leave out as unreadable."""
-    known = {item["id"] for item in earlier.record["scenes"]["skipped"]} if earlier else set()
+    known = {item.id for item in earlier.record.scenes.skipped} if earlier else set()
     unreadable = (item for item in setup.skipped if item.reason.startswith("unreadable"))
     if not (ids := sorted(item.id for item in unreadable if item.id not in known)):
         return []
@@ -116,32 +111,28 @@ def _broken_scene_warnings(setup: RunSetup, earlier: Manifest | None) -> list[st
     ]
 
 
-def with_map_warnings(record: dict[str, Any]) -> dict[str, Any]:
+def with_map_warnings(record: RunRecord) -> RunRecord:
     """Return a run's record with the warnings that its areas call for, each only once."""
-    pixel_ha = Grid(**record["grid"]).pixel_ha
-    doubts = map_warnings(record["areas_ha"], record["monthly_ha"], pixel_ha)
-    return record | {"warnings": list(dict.fromkeys([*doubts, *record.get("warnings", ())]))}
+    doubts = map_warnings(record.areas_ha, record.monthly_ha, record.grid.pixel_ha)
+    return replace(record, warnings=tuple(dict.fromkeys([*doubts, *record.warnings])))
 
 
 def _rewind(
     setup: RunSetup, earlier: Manifest, new: Sequence[Scene], first_day_read: date | None
-) -> dict[str, Any] | None:
+) -> Rewind | None:
     late = [scene for scene in new if scene.day <= earlier.last_scene]
     if not first_day_read or first_day_read > earlier.last_scene:
         if not late:
             return None
         # A run that crashed did the reading, which leaves only the late scenes to tell.
         first_day_read = min(scene.day for scene in late)
-    return {
-        "to": "start" if first_day_read < setup.job.period.monitor_start else "checkpoint",
-        "read_from": first_day_read.isoformat(),
-        "late_scenes": sorted(scene.id for scene in late),
-    }
+    is_history = first_day_read < setup.job.period.monitor_start
+    return Rewind("start" if is_history else "checkpoint", first_day_read, _ids(late))
 
 
-def _rewind_note(rewind: dict[str, Any]) -> str:
-    target = "the start" if rewind["to"] == "start" else "a checkpoint"
-    note = f"Went back to {target}, and read again from {rewind['read_from']}."
-    if late := len(rewind["late_scenes"]):
+def _rewind_note(rewind: Rewind) -> str:
+    target = "the start" if rewind.to == "start" else "a checkpoint"
+    note = f"Went back to {target}, and read again from {rewind.read_from}."
+    if late := len(rewind.late_scenes):
         note += f" Scenes that were late, replaced or formerly unreadable: {late}."
     return note

@@ -1,10 +1,10 @@
 """What a run did, for people and for programs."""
 
-import copy
 from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
+from canopywatch.core.record import RunRecord
 from canopywatch.display import Facts, patches_as_text
 
 if TYPE_CHECKING:
@@ -16,29 +16,29 @@ class RunResult(Facts):
     """A finished run. `to_dict` gives the content of its run.json."""
 
     output: str
-    _record: dict[str, Any] = field(repr=False)
+    _record: RunRecord = field(repr=False)
 
     @property
     def changed_ha(self) -> float:
         """The hectares of all confirmed change so far."""
-        return float(self._record["areas_ha"]["confirmed"])
+        return self._record.areas_ha["confirmed"]
 
     @property
     def new_alert_count(self) -> int:
         """The number of features in new_alerts.geojson."""
-        return int(self._record["new_alerts"]["count"])
+        return self._record.new_alerts.count
 
     @property
     def last_scene(self) -> date:
-        return date.fromisoformat(self._record["last_scene"])
+        return self._record.last_scene
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the maps, each with its likely causes."""
-        return tuple(self._record.get("warnings", ()))
+        return self._record.warnings
 
     def to_dict(self) -> dict[str, Any]:
-        return copy.deepcopy(self._record)
+        return self._record.to_dict()
 
     def open(self) -> "xr.Dataset":
         """Open the layers as a lazy Dataset."""
@@ -48,30 +48,30 @@ class RunResult(Facts):
 
     def facts(self) -> tuple[str, dict[str, str]]:
         record = self._record
-        areas, scenes, alerts = record["areas_ha"], record["scenes"], record["new_alerts"]
+        areas, scenes, alerts = record.areas_ha, record.scenes, record.new_alerts
         monitored = sum(
             areas[key] for key in ("stable", "provisional", "confirmed", "below_mapping_unit")
         )
-        patches = patches_as_text(record["patch_count"])
+        patches = patches_as_text(record.patch_count)
         # `alerts` lists patches, and one that has both grown and worsened has two alerts.
-        alerted = record.get("alerted_patches", alerts["count"])
-        in_patches = f" in {patches_as_text(alerted)}" if alerted != alerts["count"] else ""
+        alerted = record.alerted_patches
+        in_patches = f" in {patches_as_text(alerted)}" if alerted != alerts.count else ""
         rows = {"Warning": " ".join(self.warnings)} if self.warnings else {}
         rows |= {
             "Changed": f"{areas['confirmed']:,.2f} ha in {patches}, "
             f"of {monitored:,.0f} ha monitored",
             "Provisional": f"{areas['provisional']:,.2f} ha",
-            "New alerts": f"{alerts['count']:,}{in_patches}, covering {alerts['area_ha']:,.2f} ha",
-            "Scenes": f"{len(scenes['used']):,} used ({len(scenes['new']):,} new), "
-            f"{len(scenes['skipped']):,} skipped; the last of {record['last_scene']}",
-            "Signals": ", ".join(record["signals"]),
+            "New alerts": f"{alerts.count:,}{in_patches}, covering {alerts.area_ha:,.2f} ha",
+            "Scenes": f"{len(scenes.used):,} used ({len(scenes.new):,} new), "
+            f"{len(scenes.skipped):,} skipped; the last of {record.last_scene}",
+            "Signals": ", ".join(record.signals),
         }
-        if sentences := (record.get("stress") or {}).get("sentences"):
+        if sentences := (record.stress or {}).get("sentences"):
             rows["Stress"] = " ".join(sentences[:2])
         if unseen := areas.get("unseen"):
             rows["Not seen"] = f"{unseen:,.2f} ha have had no clear view since monitoring began"
-        if record["notes"]:
-            rows["Notes"] = " ".join(record["notes"])
-        seconds = record["timings_s"]["total"]
-        title = f"Run {record['run']}, finished {record['finished']} in {seconds:.1f} s"
+        if record.notes:
+            rows["Notes"] = " ".join(record.notes)
+        seconds = record.timings_s["total"]
+        title = f"Run {record.run}, finished {record.finished} in {seconds:.1f} s"
         return title, rows | {"Files": self.output}

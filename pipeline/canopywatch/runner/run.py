@@ -11,6 +11,7 @@ from distributed import Client
 from canopywatch import cluster
 from canopywatch.cluster.dispatch import check_workers
 from canopywatch.core.grid import Layout
+from canopywatch.core.record import BlockCounts, RunRecord
 from canopywatch.core.scenes import Scene
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.errors import StateError, UnreadableScenesError
@@ -98,20 +99,20 @@ def run(
                 require_history(job, setup.spec.scenes)
             number = 1 + (previous.run if previous else output.last_archived_run())
             if continued and not notes:
-                notes = continued.record.get("given_notes", ())
+                notes = continued.record.given_notes
             inputs = ProductInputs.read(job.products, setup.spec.grid, output)
             this = _Run(number, setup, inputs, output, previous, continued, settings, watch)
             this.notes, this.searches = tuple(notes), found.records
-            is_first_upgrade = continued is not None and continued.record["state_format"] == 1
+            is_first_upgrade = continued is not None and continued.record.state_format == 1
             this.keeps_first_default = (
                 is_first_upgrade and is_default and job.detector.rule != DEFAULT_RULE
             )
             notifier.begin(previous)
             manifest = this.carry_out(check_lock)
-            warnings = [*manifest.record["warnings"], *notifier.finish(manifest)]
+            warnings = (*manifest.record.warnings, *notifier.finish(manifest))
     for warning in warnings:
         logger.warning(warning)
-    return RunResult(job.output, manifest.record | {"warnings": warnings})
+    return RunResult(job.output, replace(manifest.record, warnings=warnings))
 
 
 def _previous(output: Output, restart: bool) -> Manifest | None:
@@ -168,26 +169,32 @@ class _Run:
 
         if continued and continued.digest == self._digest() and output.is_whole(continued):
             logger.info("No new scenes: the maps are up to date.")
-            blocks = continued.record["blocks"] | {"computed": 0}
-            manifest = self._carry_over(continued, self._describe(()) | {"blocks": blocks})
+            blocks = replace(continued.record.blocks, computed=0)
+            manifest = self._carry_over(continued, self._describe((), blocks))
         else:
             manifest = self._update()
         check_lock()
         manifest = output.publish(manifest, self.previous)
-        manifest = replace(manifest, record=manifest.record | self.watch.read())
+        manifest = replace(manifest, record=self.watch.stamp(manifest.record))
         check_lock()
         output.commit(manifest)
         return manifest
 
-    def _carry_over(self, continued: Manifest, record: dict[str, Any]) -> Manifest:
-        """Finish a run that leaves the maps as they are, with the new parts of its `record`."""
-        record = continued.record | record | {"new_alerts": {"count": 0, "area_ha": 0.0}}
-        record["alerted_patches"] = 0
-        record["updated_run"] = continued.record.get("updated_run", continued.run)
+    def _carry_over(self, continued: Manifest, record: RunRecord) -> Manifest:
+        """Finish a run that leaves the maps as they are, and so has the last run's figures."""
+        before = continued.record
+        record = replace(
+            record,
+            areas_ha=before.areas_ha,
+            monthly_ha=before.monthly_ha,
+            patch_count=before.patch_count,
+            stress=before.stress,
+            updated_run=before.updated_run,
+            files=before.files,
+        )
         record = with_map_warnings(record)
         manifest = self._manifest(continued.block_size, continued.ledger, continued.layers, record)
-        carry_products_over(self.output, continued, manifest, self.inputs.marks)
-        return manifest
+        return carry_products_over(self.output, continued, manifest, self.inputs.marks)
 
     def _update(self) -> Manifest:
         setup, output = self.setup, self.output
@@ -205,9 +212,8 @@ class _Run:
             layout = setup.spec.placement.layout(size, setup.method.has_control)
             with self.watch.timing("blocks"):
                 work, outcomes = self._advance(client, layout)
-            record = self._describe(outcomes)
             computed = sum(outcome.is_computed for outcome in outcomes)
-            record["blocks"] = {"size": size, "count": len(outcomes), "computed": computed}
+            record = self._describe(outcomes, BlockCounts(size, len(outcomes), computed))
             layers = layers_digest(
                 (outcome.snapshot for outcome in outcomes), self.inputs.settings()
             )
@@ -268,23 +274,24 @@ class _Run:
             except UnreadableScenesError as error:
                 self.unreadable = faults.skip_more(setup, self.continued, self.unreadable, error)
 
-    def _describe(self, outcomes: Sequence[BlockResult]) -> dict[str, Any]:
+    def _describe(self, outcomes: Sequence[BlockResult], blocks: BlockCounts) -> RunRecord:
         days = (outcome.first_day_read for outcome in outcomes if outcome.first_day_read)
         first_day_read = min(days, default=None)
         record = describe_run(self.setup, self.continued, self.number, first_day_read, self.notes)
-        record["notes"] += self.inputs.stands.notes if self.inputs.stands else ()
-        if cloud := self._unmasked_cloud():
-            record["unmasked_cloud"] = cloud
-            record["warnings"].append(cloud)
+        notes = [*record.notes, *(self.inputs.stands.notes if self.inputs.stands else ())]
         if self.keeps_first_default:
             logger.warning(_NEW_DEFAULT)
-            record["notes"].append(_NEW_DEFAULT)
-        return record
+            notes.append(_NEW_DEFAULT)
+        cloud = self._unmasked_cloud()
+        warnings = (*record.warnings, *filter(None, [cloud]))
+        return replace(
+            record, notes=tuple(notes), warnings=warnings, unmasked_cloud=cloud, blocks=blocks
+        )
 
     def _unmasked_cloud(self) -> str | None:
         """Return the first run's warning of cloud, which holds for as long as its state does."""
         if self.continued:
-            return self.continued.record.get("unmasked_cloud")
+            return self.continued.record.unmasked_cloud
         setup = self.setup
         return None if setup.job.detector.has_own_units else describe_unmasked_cloud(setup.spec)
 
@@ -292,9 +299,7 @@ class _Run:
         setup = self.setup
         return products_digest(self.seed, setup.spec.scenes, self.inputs.settings())
 
-    def _manifest(
-        self, block_size: int, ledger: str, layers: str, record: dict[str, Any]
-    ) -> Manifest:
+    def _manifest(self, block_size: int, ledger: str, layers: str, record: RunRecord) -> Manifest:
         setup = self.setup
         return Manifest(
             run=self.number,

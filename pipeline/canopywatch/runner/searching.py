@@ -57,8 +57,7 @@ def search_sources(job: Job, region: Region, earlier: Manifest | None) -> Search
         skipped += found.skipped
     if earlier and is_partial:
         seen = {item.id for group in (scenes, skipped, earlier.scenes) for item in group}
-        before = earlier.record["scenes"]["skipped"]
-        skipped += [SkippedScene(**item) for item in before if item["id"] not in seen]
+        skipped += [item for item in earlier.record.scenes.skipped if item.id not in seen]
     return Searched(scenes, skipped, tuple(records))
 
 
@@ -104,7 +103,7 @@ def _update(
         source, region.lonlat, first, last, tile=region.tile, periods=periods, narrowing=narrowing
     )
 
-    vanished = set(earlier.record["scenes"]["vanished"])
+    vanished = set(earlier.record.scenes.vanished)
     stored = {s.id: s for s in earlier.scenes if s.source == number and s.id not in vanished}
     listed = {scene.id for scene in found.scenes}
     unlisted = [scene for scene in stored.values() if scene.id not in listed]

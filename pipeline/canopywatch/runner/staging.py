@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from pathlib import PurePath
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 from canopywatch import products
 from canopywatch.core.dates import today
 from canopywatch.core.grid import Grid, Layout
+from canopywatch.core.record import NewAlerts, RunRecord
 from canopywatch.detectors import stress
 from canopywatch.errors import StateError
 from canopywatch.fieldwork.marked_tables import finish_tables, stage_tables
@@ -80,9 +81,9 @@ def announcement_day(previous: Manifest | None) -> date | None:
     """
     if not previous:
         return None
-    end = previous.record["settings"]["period"].get("end")
-    if end and end < previous.record["finished"][:10]:
-        return min(date.fromisoformat(end) + timedelta(days=1), today())
+    end = previous.record.end
+    if end and end.isoformat() < previous.record.finished[:10]:
+        return min(end + timedelta(days=1), today())
     return today()
 
 
@@ -93,11 +94,11 @@ def stage_products(
     layout: Layout,
     results: Sequence[BlockResult],
     output: Output,
-    record: dict[str, Any],
+    record: RunRecord,
     *,
     ledger: Folder | None,
     announced: date | None,
-) -> dict[str, Any]:
+) -> RunRecord:
     """Write all products into the staging folder, and return the `record` with their figures.
 
     `ledger` is the previous run's, and `announced` is the result of `announcement_day`.
@@ -109,7 +110,7 @@ def stage_products(
         source,
         output.staging,
         min_patch_ha=job.products.min_patch_ha,
-        run=record["run"],
+        run=record.run,
         ledger=output.state / output.ledger_name,
         previous_ledger=ledger,
         stands=inputs.stands,
@@ -117,34 +118,39 @@ def stage_products(
     )
     tables = finish_tables(output.staging, summary.files, inputs.marks, grid)
     name, start = PurePath(job.output).name, job.period.monitor_start
-    last = max(date.fromisoformat(record["last_scene"]), start)
+    last = max(record.last_scene, start)
     item = products.write_item(output.staging, summary, layers, name=name, first=start, last=last)
-    record = record | {
-        "areas_ha": summary.status_ha,
-        "monthly_ha": summary.monthly_ha,
-        "patch_count": summary.patch_count,
-        "new_alerts": {"count": summary.new_alert_count, "area_ha": summary.new_alert_ha},
-        "alerted_patches": summary.alerted_patches,
-        "stress": stress.describe((result.stress for result in results), start),
-        "updated_run": record["run"],
-        "files": [*summary.files, *tables, item],
-    }
+    record = replace(
+        record,
+        areas_ha=summary.status_ha,
+        monthly_ha=summary.monthly_ha,
+        patch_count=summary.patch_count,
+        new_alerts=NewAlerts(summary.new_alert_count, summary.new_alert_ha),
+        alerted_patches=summary.alerted_patches,
+        stress=stress.describe((result.stress for result in results), start),
+        files=(*summary.files, *tables, item),
+    )
     record = with_map_warnings(record)
     pages = stage_pages(output, work.folder, record, setup.spec.scenes)
-    return record | {"files": [*record["files"], *pages]}
+    return replace(record, files=(*record.files, *pages))
 
 
 def carry_products_over(
     output: Output, previous: Manifest, manifest: Manifest, marks: Sequence[Mark]
-) -> None:
-    """Stage the few products that change in a run which leaves the maps as they were."""
+) -> Manifest:
+    """Stage the few products that change in a run which leaves the maps as they were.
+
+    Returns `manifest` with any pages that the output did not have yet.
+    """
     record, before = manifest.record, previous.record
     output.staging.write(ALERTS_FILE, products.empty_alerts())
-    had_news = before["new_alerts"]["count"] and STANDS_FILE in record["files"]
+    had_news = before.new_alerts.count and STANDS_FILE in record.files
     if had_news or manifest.marks != previous.marks:
         stage_tables(output, manifest, marks, clear_news=True)
-    if record["last_scene"] != before["last_scene"]:
-        extend_item(output.root, output.staging, date.fromisoformat(record["last_scene"]))
-    is_told = all(record[key] == before.get(key, []) for key in ("last_scene", "warnings"))
-    if not is_told or manifest.marks != previous.marks:
-        record["files"] = list(dict.fromkeys([*record["files"], *restage_pages(output, manifest)]))
+    if record.last_scene != before.last_scene:
+        extend_item(output.root, output.staging, record.last_scene)
+    is_told = (record.last_scene, record.warnings) == (before.last_scene, before.warnings)
+    if is_told and manifest.marks == previous.marks:
+        return manifest
+    files = tuple(dict.fromkeys([*record.files, *restage_pages(output, manifest)]))
+    return replace(manifest, record=replace(record, files=files))

@@ -4,7 +4,6 @@ from canopywatch.fieldwork.alerts import finished_run
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.runner.result import RunResult
 from canopywatch.state.output import Output, explaining_storage
-from canopywatch.state.staleness import with_staleness
 
 
 def status(job: MapsLike) -> RunResult:
@@ -18,4 +17,4 @@ def status(job: MapsLike) -> RunResult:
     output = resolve_maps(job).folder
     with explaining_storage(f"Cannot read {output}", "Check the path and its permissions."):
         manifest = finished_run(Output(output))
-    return RunResult(output.url, with_staleness(manifest.record))
+    return RunResult(output.url, manifest.record.with_staleness())

@@ -57,7 +57,7 @@ def skip_more(
     new = {scene.id for scene in new_scenes(setup, earlier)}
     # Without a late scene there may be no need to go back, so the maps' own scenes go last.
     found = tuple(entry for entry in found if entry[0].scene in new) or found
-    used = set(earlier.record["scenes"]["used"]) - new if earlier else set()
+    used = set(earlier.record.scenes.used) - new if earlier else set()
     lost = [failure for failure, _ in skipped + found if failure.scene in used]
     if len(lost) > TOLERATED_COUNT:
         raise SourceError(

@@ -1,4 +1,4 @@
-"""The record of the last finished run, and its comparison with today's job and catalogue."""
+"""The manifest of the last finished run, and its comparison with today's job and catalogue."""
 
 import json
 from collections import Counter, defaultdict
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from os.path import commonprefix
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import TypeAdapter
+from pydantic import PlainSerializer, TypeAdapter
 
 from canopywatch.core.grid import Window
+from canopywatch.core.record import RunRecord
 from canopywatch.core.scenes import Scene
 from canopywatch.cube.specification import Placement
 from canopywatch.errors import ReadFailure, StateError, redact
@@ -21,7 +22,7 @@ from canopywatch.state.arrays import encode_group, read_group
 from canopywatch.state.format import FINGERPRINTED_KEYS, FORMAT, scene_revision
 
 _Move = tuple[str, str]
-"""How an address began before, and how it begins now."""
+"""A move of files is the old and the new beginning of their addresses."""
 _STAYED: _Move = ("", "")
 
 
@@ -56,7 +57,7 @@ def relist(listed: Sequence[Scene], stored: Sequence[Scene]) -> tuple[list[Scene
 
 
 def public_address(href: str) -> str:
-    """Without the token or login that a URL may carry."""
+    """Return an address without the token or login that a URL may carry."""
     return redact(href) if "://" in href else href
 
 
@@ -81,7 +82,10 @@ def _moved(scene: Scene, move: _Move) -> Scene:
 
 
 def _covers(new: Scene, old: Scene) -> bool:
-    """Radar has no tiles, so only the ground tells a pass's next slice from a reprocessed one."""
+    """Tell whether a scene replaces an old one of its pass, and is not the pass's next slice.
+
+    Radar has no tiles, so only the ground that the two cover can tell.
+    """
     ours, theirs = (next(iter(scene.assets.values())) for scene in (new, old))
     west, south, east, north = ours.bounds
     x, y = (sum(theirs.bounds[axis::2]) / 2 for axis in (0, 1))
@@ -105,26 +109,28 @@ class SearchRecord:
 
 @dataclass(frozen=True)
 class Manifest:
+    """What a finished run leaves for the next one, besides the state of its blocks."""
+
     run: int
     epoch: int
-    """Counts restarts; each has its own folder of snapshots."""
+    """The epoch counts restarts, each of which has its own folder of snapshots."""
     settings: dict[str, Any]
-    """Those that the state depends on, by their place in the job file."""
+    """The settings that the state depends on, by their place in the job file."""
     seed: str
-    """Goes into every snapshot's name. It is kept, so that keys added later rename none."""
+    """The seed of every snapshot's name. It is stored, so that new job keys rename no snapshot."""
     placement: Placement
     block_size: int
     signals: tuple[str, ...]
     dropped_signals: tuple[str, ...]
     scenes: tuple[Scene, ...]
-    """All that the catalogues ever listed and did not replace."""
+    """Every scene that the catalogues ever listed and did not replace."""
     unreadable: tuple[tuple[ReadFailure, Window], ...]
-    """With the block in which each failed, where the next run tries it again."""
+    """Each failure to read a scene, with the block in which the next run tries it again."""
     digest: str
-    """Of everything that the products depend on."""
+    """A digest of everything that the products depend on."""
     ledger: str
-    record: dict[str, Any]
-    """The content of run.json."""
+    record: Annotated[RunRecord, PlainSerializer(RunRecord.to_dict)]
+    """The content of run.json, stored with every key."""
     searches: tuple[SearchRecord, ...] = ()
     layers: str = ""
     """A digest of the blocks' layers and the products' settings. It outlasts cloudy scenes."""
@@ -133,7 +139,7 @@ class Manifest:
 
     @property
     def last_scene(self) -> date:
-        return date.fromisoformat(self.record["last_scene"])
+        return self.record.last_scene
 
 
 _ADAPTER = TypeAdapter(Manifest)
@@ -158,7 +164,7 @@ def load_manifest(state: Folder) -> Manifest | None:
 
 
 class NewerFormatError(StateError):
-    """Not even a restart may overwrite what a later release wrote."""
+    """A later release wrote the state, so not even a restart may overwrite it."""
 
 
 def encode_manifest(manifest: Manifest) -> bytes:

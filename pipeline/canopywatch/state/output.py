@@ -60,7 +60,7 @@ class Output:
         """Tell whether all of the manifest's products are in place, with none of a later run."""
         # Alerts are written by every run, so whoever takes them may remove the file.
         present = {*self.root.names(), ALERTS_FILE}
-        return not self.state.exists(_PUBLISHING) and present >= set(manifest.record["files"])
+        return not self.state.exists(_PUBLISHING) and present >= set(manifest.record.files)
 
     def last_archived_run(self) -> int:
         numbers = (name.partition(".")[0] for name in self.archive.names())
@@ -83,34 +83,34 @@ class Output:
         edit by a user that was kept.
         """
         record, staged = manifest.record, set(self.staging.names())
-        if record["new_alerts"]["count"]:
+        if record.new_alerts.count:
             ledger = self.state / manifest.ledger
             self.staging.copy(ALERTS_FILE, ledger, alerts_archive_name(manifest.run))
-        names = [name for name in record["files"] if name in staged]
+        names = [name for name in record.files if name in staged]
         if names != [ALERTS_FILE]:
             self.state.write(_PUBLISHING, b"")
-        staying = set(record["files"]) - staged
+        staying = set(record.files) - staged
         notes = publish(
             self.staging,
             self.root,
             names,
-            earlier=set(previous.record["files"] if previous else ()) - staying,
+            earlier=set(previous.record.files if previous else ()) - staying,
             record_in=self.state,
             hold_back=[ALERTS_FILE],
         )
         self._sweep((BLOCKS_PREFIX,), {f"{BLOCKS_PREFIX}{manifest.epoch}"})
-        return replace(manifest, record=record | {"notes": [*record["notes"], *notes]})
+        return replace(manifest, record=replace(record, notes=(*record.notes, *notes)))
 
     def republish(self, manifest: Manifest) -> tuple[str, ...]:
         """Move staged products of the finished run into place, and return the notes on edits."""
-        names = [name for name in manifest.record["files"] if self.staging.exists(name)]
+        names = [name for name in manifest.record.files if self.staging.exists(name)]
         notes = publish(self.staging, self.root, names, earlier=names, record_in=self.state)
         self.state.write(GROUP_FILE, encode_manifest(manifest))
         return tuple(notes)
 
     def commit(self, manifest: Manifest) -> None:
         """Announce the staged alerts and finish the run, with nothing slow between the two."""
-        record = json.dumps(manifest.record, indent=1, ensure_ascii=False).encode()
+        record = json.dumps(manifest.record.to_dict(), indent=1, ensure_ascii=False).encode()
         group = encode_manifest(manifest)
         self.staging.move(ALERTS_FILE, self.root)
         self.root.write(RUN_FILE, record)
