@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from canopywatch.assess.sample import draw_sample as draw_sample
     from canopywatch.assess.train import train as train
     from canopywatch.core.layers import Status as Status
+    from canopywatch.cube.opening import open_cube as open_cube
     from canopywatch.detectors.detect import detect as detect
     from canopywatch.errors import BusyError as BusyError
     from canopywatch.errors import CanopywatchError as CanopywatchError
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
     from canopywatch.runner.check import check as check
     from canopywatch.runner.plan import plan as plan
     from canopywatch.runner.run import run as run
-    from canopywatch.runner.setup import open_cube as open_cube
     from canopywatch.runner.status import status as status
     from canopywatch.seasons.anomaly import growth_anomaly as growth_anomaly
     from canopywatch.seasons.greenup import calibrate_season as calibrate_season
@@ -65,7 +65,7 @@ _HOMES = {
     "StateError": "errors",
     "ClusterError": "errors",
     "Status": "core.layers",
-    "open_cube": "runner.setup",
+    "open_cube": "cube.opening",
     "detect": "detectors.detect",
     "check": "runner.check",
     "plan": "runner.plan",

@@ -23,7 +23,7 @@ from canopywatch.catalog.downloads import FoundFile
 from canopywatch.catalog.items import FILE_BYTES, ORIGIN
 from canopywatch.catalog.listing import ENTRY_FILES, Listed
 from canopywatch.catalog.values import CONVERTED
-from canopywatch.core.scenes import SkippedScene
+from canopywatch.core.scenes import SkipKind, SkippedScene
 from canopywatch.errors import InputError, SourceError
 from canopywatch.io.filenames import (
     FileLabel,
@@ -154,7 +154,7 @@ class FolderListing:
         return None
 
     def _pass_over(self, name: str, reason: str, *, may_be_scene: bool = False) -> None:
-        self.passed_over.append(SkippedScene(name, f"passed over: {reason}"))
+        self.passed_over.append(SkipKind.PASSED_OVER.of(name, reason))
         self._missed += self.passed_over[-1:] * may_be_scene
 
     def _walk(self) -> Iterator[FoundFile]:
@@ -193,8 +193,8 @@ class FolderListing:
                 with tarfile.open(archive, "r:") as tar:
                     sizes = {entry.name: entry.size for entry in tar if entry.isfile()}
         except (OSError, zipfile.BadZipFile, tarfile.TarError):
-            reason = "unreadable: the archive is damaged, or its download is not finished"
-            self.passed_over.append(SkippedScene(relative, reason))
+            reason = "the archive is damaged, or its download is not finished"
+            self.passed_over.append(SkipKind.UNREADABLE.of(relative, reason))
             return
         for name, size in sorted(sizes.items()):
             inner = name.removeprefix("./")

@@ -10,7 +10,7 @@ from canopywatch.catalog.documents import Json
 from canopywatch.catalog.overlap import Overlap
 from canopywatch.catalog.sensors import SENSORS, SceneIdentity, Sensor
 from canopywatch.core.quality import EXTRA_MASKS, JOB_MASK, MASK_BANDS
-from canopywatch.core.scenes import Asset, Scene
+from canopywatch.core.scenes import Asset, Scene, SkipKind
 from canopywatch.core.signals import QUALITY
 from canopywatch.errors import ReadFailure, UnreadableScenesError
 from canopywatch.io.rasters import Header, read_raster
@@ -22,7 +22,11 @@ ORIGIN, FILE_BYTES = "canopywatch:origin", "canopywatch:file_bytes"
 
 
 class SkippedItemError(Exception):
-    """An item of the area and period is left out. The message is the reason, "kind: detail"."""
+    """An item of the area and period is left out."""
+
+    def __init__(self, kind: SkipKind, detail: str) -> None:
+        super().__init__(kind, detail)
+        self.kind, self.detail = kind, detail
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class ItemParser:
         """
         named = sensors.recognise_sensor(item)
         if named == "hls" and self.source.sensor in ("sentinel-2", "landsat"):
-            raise SkippedItemError('sensor: it is HLS, which is read with sensor = "hls"')
+            raise SkippedItemError(SkipKind.SENSOR, 'it is HLS, which is read with sensor = "hls"')
         if named and self.source.sensor not in (None, named):
             return None
         sensor = SENSORS[self.source.sensor or named or sensors.guess_sensor(item)]
@@ -95,11 +99,13 @@ class ItemParser:
     def _apply_filters(self, taken: SceneIdentity, cloud: float | None) -> None:
         source = self.source
         if source.months and taken.time.month not in source.months:
-            raise SkippedItemError(f"month: {taken.time.month} is not in months")
+            raise SkippedItemError(SkipKind.MONTH, f"{taken.time.month} is not in months")
         if source.orbits and taken.orbit not in source.orbits:
-            raise SkippedItemError(f"orbit: {taken.orbit or 'an unknown one'} is not in orbits")
+            raise SkippedItemError(
+                SkipKind.ORBIT, f"{taken.orbit or 'an unknown one'} is not in orbits"
+            )
         if cloud is not None and cloud > source.max_cloud:
-            raise SkippedItemError(f"cloud: {cloud:g}% is over max_cloud")
+            raise SkippedItemError(SkipKind.CLOUD, f"{cloud:g}% is over max_cloud")
 
 
 @dataclass
@@ -181,7 +187,7 @@ class _ItemAssets:
 def unreadable(failure: ReadFailure, source: Source) -> Exception:
     """Return the exception that skips an unreadable scene, or stops the run, as the job says."""
     if source.may_skip(permanent=failure.permanent):
-        return SkippedItemError(f"unreadable: asset {failure.band}: {failure.cause}")
+        return SkippedItemError(SkipKind.UNREADABLE, f"asset {failure.band}: {failure.cause}")
     return UnreadableScenesError((failure,))
 
 

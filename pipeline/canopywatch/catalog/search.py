@@ -15,7 +15,7 @@ from canopywatch.catalog.items import ItemParser, SkippedItemError
 from canopywatch.catalog.listing import Listed, Listing, Query
 from canopywatch.catalog.overlap import Overlap
 from canopywatch.catalog.providers import locate_catalog
-from canopywatch.core.scenes import Scene, SkippedScene
+from canopywatch.core.scenes import Scene, SkipKind, SkippedScene
 from canopywatch.errors import InputError, redact
 from canopywatch.io.remote import RetryPolicy
 from canopywatch.job import Source
@@ -34,7 +34,7 @@ class Found:
     scenes: tuple[Scene, ...]
     """In time order."""
     skipped: tuple[SkippedScene, ...]
-    """Items of the area and period that are not used. A reason reads "kind: detail"."""
+    """Items of the area and period that are not used."""
     item_count: int = field(default=0, compare=False)
     """The number of items that the catalogue sent."""
     narrowing: Narrowing | None = field(default=None, compare=False)
@@ -80,7 +80,7 @@ def find_scenes(
 
 def _parse_all(items: Iterable[Listed], parser: ItemParser) -> Found:
     scenes: dict[str, Scene] = {}
-    reasons: dict[str, str] = {}
+    skipped: dict[str, SkippedScene] = {}
     for item, base in items:
         if isinstance(item, dict) and item.get("collection") == WORLDCOVER:
             continue
@@ -89,17 +89,18 @@ def _parse_all(items: Iterable[Listed], parser: ItemParser) -> Found:
         except InputError:
             raise
         except SkippedItemError as skip:
-            reasons[str(item["id"])] = redact(str(skip))
+            name = str(item["id"])
+            skipped[name] = skip.kind.of(name, redact(skip.detail))
         except fields.MALFORMED as error:
-            name = item.get("id") if isinstance(item, dict) else None
-            reason = f"malformed: {fields.describe_fault(error)}"
-            reasons[redact(str(name or f"{base} #{len(reasons) + 1}"))] = redact(reason)
+            given = item.get("id") if isinstance(item, dict) else None
+            name = redact(str(given or f"{base} #{len(skipped) + 1}"))
+            skipped[name] = SkipKind.MALFORMED.of(name, redact(fields.describe_fault(error)))
         else:
             if scene:
                 _add(scenes, scene)
     return Found(
         tuple(sorted(scenes.values(), key=lambda scene: (scene.time, scene.id))),
-        tuple(SkippedScene(name, reasons[name]) for name in sorted(reasons.keys() - scenes.keys())),
+        tuple(skipped[name] for name in sorted(skipped.keys() - scenes.keys())),
     )
 
 
@@ -123,12 +124,12 @@ def _check(found: Found, location: str) -> None:
             f"{redact(location)} holds scenes of {' and '.join(sorted(names))}. Choose with "
             "collection or sensor under [source], and write one [[source]] for each."
         )
-    if broken := [item for item in found.skipped if item.reason.startswith("malformed")]:
+    if broken := [item for item in found.skipped if item.kind is SkipKind.MALFORMED]:
         logger.warning(
             "Items left out as malformed: %d. The first is %s (%s).",
             len(broken),
             broken[0].id,
-            broken[0].reason.removeprefix("malformed: "),
+            broken[0].detail,
         )
     if any(scene.access == "requester-pays" for scene in found.scenes):
         logger.warning("These files are requester-pays: AWS bills your account for reading them.")

@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime
+from enum import StrEnum
 
 from canopywatch.core.crs import CrsKey
 from canopywatch.core.grid import Bounds
+from canopywatch.errors import ReadFailure
 
 WINTER_GAP_DAYS = 120
 """How long after the start of a year's history its first usable scene may come."""
@@ -28,7 +30,7 @@ class Asset:
     nodata: float | None = None
     """A value that means no data besides 0, NaN and the file's own tag."""
     units: str = ""
-    """Of radar backscatter, once scaled: power, amplitude or db."""
+    """The units of radar backscatter once it is scaled: power, amplitude or db."""
     index: int = 0
     """The band's number, from 1, in a file with several. It is 0 in a file with one."""
     wkt: str = ""
@@ -106,10 +108,42 @@ class Scene:
         return float(self.processing.split()[0]) or None if is_esa else None
 
 
+class SkipKind(StrEnum):
+    """Why an item is left out. The values are stored in run.json."""
+
+    CLOUD = "cloud"
+    MONTH = "month"
+    ORBIT = "orbit"
+    SENSOR = "sensor"
+    BANDS = "bands"
+    MALFORMED = "malformed"
+    UNREADABLE = "unreadable"
+    PASSED_OVER = "passed over"
+
+    def of(self, item_id: str, detail: str) -> "SkippedScene":
+        """Return the record of an item that is left out for this kind of reason."""
+        return SkippedScene(item_id, f"{self}: {detail}")
+
+
 @dataclass(frozen=True)
 class SkippedScene:
+    """An item that is left out, with the two fields that run.json stores for it."""
+
     id: str
     reason: str
+    """The kind and the detail, joined by a colon."""
+
+    @staticmethod
+    def unreadable(failure: ReadFailure) -> "SkippedScene":
+        return SkipKind.UNREADABLE.of(failure.scene, f"asset {failure.band}: {failure.cause}")
+
+    @property
+    def kind(self) -> SkipKind:
+        return SkipKind(self.reason.partition(": ")[0])
+
+    @property
+    def detail(self) -> str:
+        return self.reason.partition(": ")[2]
 
 
 @dataclass(frozen=True)
@@ -128,7 +162,7 @@ class Acquisition:
 
 
 def group_acquisitions(scenes: Iterable[Scene]) -> list[Acquisition]:
-    """Passes in time order, newest processing on top, whatever the order of `scenes`."""
+    """Return the passes in time order, newest processing on top, whatever the order of `scenes`."""
     members = defaultdict(list)
     for scene in sorted(scenes, key=lambda scene: (scene.source, scene.tile, scene.id)):
         members[scene.pass_id].append(scene)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from canopywatch.catalog import find_scenes
 from canopywatch.core.quality import MASK_BANDS
-from canopywatch.core.scenes import WINTER_GAP_DAYS, Acquisition, Scene, SkippedScene
+from canopywatch.core.scenes import WINTER_GAP_DAYS, Acquisition, Scene, SkipKind, SkippedScene
 from canopywatch.core.signals import QUALITY
 from canopywatch.cube.forest import Forest, open_forest
 from canopywatch.cube.region import Region, load_region
@@ -24,7 +24,7 @@ class Site:
     region: Region
     forest: Forest
     terrains: tuple[Terrain | None, ...]
-    """One for each source."""
+    """The terrain model of each source, or None where it has none."""
 
     @property
     def local_paths(self) -> tuple[str, ...]:
@@ -67,7 +67,7 @@ def require_scenes(job: Job, scenes: Sequence[Scene], skipped: Sequence[SkippedS
         )
         if skipped:
             # The reason of a malformed item holds its remedy.
-            first = min(skipped, key=lambda item: not item.reason.startswith("malformed"))
+            first = min(skipped, key=lambda item: item.kind is not SkipKind.MALFORMED)
             remedy = (
                 f"{len(skipped)} items were left out, such as {first.id} "
                 f"({first.reason}). Check the keys and filters under [source]."

@@ -30,10 +30,10 @@ from canopywatch.job import Job, Source
 MAX_PIXELS = 10**11
 MAX_BLOCKS = 10**6
 _ROUNDING = 1e-4
-"""Of a pixel: an edge this near the lattice lies on it."""
+"""An edge closer to the lattice than this share of a pixel counts as lying on it."""
 
 _MOST_SAMPLES = 4096
-"""Of a file's pixels across a block, which are in memory together while they are averaged."""
+"""The most pixels of a file across a block. They are all in memory while they are averaged."""
 # A prepared geometry builds its index on first use, which two threads must not do at once.
 _outline_lock = threading.Lock()
 
@@ -179,7 +179,7 @@ class CubeSpec:
 
     placement: Placement
     outline: shapely.Geometry
-    """In the grid's CRS."""
+    """The area's outline, in the grid's CRS."""
     forest: Forest
     sources: tuple[Source, ...]
     terrains: tuple[Terrain | None, ...]

@@ -13,6 +13,7 @@ import shapely
 
 from canopywatch import cluster
 from canopywatch.core.grid import Grid
+from canopywatch.core.scenes import SkipKind
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.cube.specification import CubeSpec, bounds_in
 from canopywatch.display import Facts
@@ -25,7 +26,7 @@ from canopywatch.runner.traffic import estimate_traffic
 
 GAP_DAYS = 60
 _MOST_REASONS, _PATIENT_HOURS = 5, 6
-_FILTERS = ("cloud:", "month:", "orbit:")
+_FILTERS = (SkipKind.CLOUD, SkipKind.MONTH, SkipKind.ORBIT)
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +123,7 @@ def plan(job: Job | str | Path) -> Plan:
         traffic, fault = None, redact(str(error))
     left_out = defaultdict(list)
     for item in setup.skipped:
-        if not item.reason.startswith(_FILTERS):
+        if item.kind not in _FILTERS:
             left_out[item.reason].append(item.id)
     days = [one.day for one in spec.acquisitions()]
     history = [

@@ -13,7 +13,7 @@ import rasterio
 import canopywatch
 from canopywatch.core.plausibility import map_warnings
 from canopywatch.core.record import Rewind, RunRecord, SceneLists
-from canopywatch.core.scenes import Scene
+from canopywatch.core.scenes import Scene, SkipKind
 from canopywatch.runner.setup import RunSetup
 from canopywatch.state.format import scene_identity
 from canopywatch.state.manifest import FORMAT, Manifest
@@ -102,7 +102,7 @@ def _ids(scenes: Sequence[Scene]) -> tuple[str, ...]:
 def _broken_scene_warnings(setup: RunSetup, earlier: Manifest | None) -> list[str]:
     """Warn of the scenes that this run is the first to leave out as unreadable."""
     known = {item.id for item in earlier.record.scenes.skipped} if earlier else set()
-    unreadable = (item for item in setup.skipped if item.reason.startswith("unreadable"))
+    unreadable = (item for item in setup.skipped if item.kind is SkipKind.UNREADABLE)
     if not (ids := sorted(item.id for item in unreadable if item.id not in known)):
         return []
     return [

@@ -12,7 +12,7 @@ from canopywatch import cluster
 from canopywatch.cluster.dispatch import check_workers
 from canopywatch.core.grid import Layout
 from canopywatch.core.record import BlockCounts, RunRecord
-from canopywatch.core.scenes import Scene
+from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.errors import StateError, UnreadableScenesError
 from canopywatch.fieldwork.marks import marks_digest
@@ -27,7 +27,7 @@ from canopywatch.runner.percentiles import with_area_percentiles
 from canopywatch.runner.record import Stopwatch, describe_run, new_scenes, with_map_warnings
 from canopywatch.runner.result import RunResult
 from canopywatch.runner.searching import search_sources
-from canopywatch.runner.setup import RunSetup, as_skipped, set_up
+from canopywatch.runner.setup import RunSetup, set_up
 from canopywatch.runner.sizing import choose_block_size
 from canopywatch.runner.staging import (
     ProductInputs,
@@ -146,7 +146,10 @@ class _Run:
     def setup(self) -> RunSetup:
         """The set-up without the scenes that have proved unreadable so far."""
         setup = self.whole_setup
-        skipped = (*setup.skipped, *(as_skipped(failure) for failure, _ in self.unreadable))
+        skipped = (
+            *setup.skipped,
+            *(SkippedScene.unreadable(failure) for failure, _ in self.unreadable),
+        )
         return replace(setup, spec=faults.without(setup.spec, self.unreadable), skipped=skipped)
 
     @property

@@ -2,35 +2,26 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-
-import xarray as xr
+from dataclasses import dataclass
 
 from canopywatch.core.scenes import Scene, SkippedScene
-from canopywatch.core.signals import canonical_name
-from canopywatch.cube.lazy import lazy_cube
+from canopywatch.cube.opening import available_bands, open_cube, specify
 from canopywatch.cube.search import (
     Site,
-    lacking_assets,
-    open_site,
-    require_overlap,
     require_scenes,
     search,
-    usual_bands,
 )
-from canopywatch.cube.specification import CubeSpec, Placement, place, with_only_bands
+from canopywatch.cube.specification import CubeSpec, with_only_bands
 from canopywatch.detectors.base import Method
 from canopywatch.detectors.registry import build_method
-from canopywatch.errors import InputError, ReadFailure, SourceError, UnreadableScenesError
-from canopywatch.job import Job, as_job
+from canopywatch.job import Job
 from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.state.manifest import Manifest, relist
 
-logger = logging.getLogger(__name__)
+# The releases' reference names `open_cube` by this module.
+__all__ = ["RunSetup", "open_cube", "set_up"]
 
-TOLERATED_SHARE, TOLERATED_COUNT = 0.25, 5
-"""More unreadable scenes than both are an outage, and maps made without them would mislead."""
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,7 +31,7 @@ class RunSetup:
     job: Job
     site: Site
     spec: CubeSpec
-    """Holds only the scenes that are used."""
+    """The cube, which holds only the scenes that are used."""
     known: tuple[Scene, ...]
     """All scenes, including those after the period's end and those that are unreadable."""
     skipped: tuple[SkippedScene, ...]
@@ -76,52 +67,16 @@ def set_up(
     vanished: frozenset[str] = frozenset()
     if earlier:
         scenes, vanished = _with_vanished(scenes, earlier.scenes, job)
-        placement, signals, dropped = earlier.placement, earlier.signals, earlier.dropped_signals
+        signals, dropped = earlier.signals, earlier.dropped_signals
     else:
         require_scenes(job, scenes, skipped)
-        available = _available_bands(job, scenes)
+        available = available_bands(job, scenes)
         signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
-        placement = place(job, site.region, scenes)
-        if lacking := sorted(set(bands or ()) - available):
-            choice = ", ".join(sorted(available))
-            raise InputError(f"The source lacks {', '.join(lacking)}. Choose from {choice}.")
-
-    bands = tuple(bands or bands_of(signals))
-    due = [scene for scene in scenes if scene.day <= job.period.last_day]
-    usable, unusable = _usable(job, due, bands)
-    used = {scene.id for scene in usable}
-    skipped = [one for one in skipped if one.id not in used] + unusable
-    broken = [item for item in skipped if item.reason.startswith("unreadable")]
-    if broken and any(source.on_unreadable == "skip-broken" for source in job.sources):
-        refuse_outage(len(broken), len(broken) + len(usable), _describe(broken[0]))
-    spec = _cube_spec(job, site, placement, bands, usable)
-    if not earlier:
-        require_overlap(spec.acquisitions(), job)
+    bands = bands or bands_of(signals)
+    placement = earlier.placement if earlier else None
+    spec, skipped = specify(job, site, scenes, skipped, bands, placement)
     known = with_only_bands(scenes, bands)
     return RunSetup(job, site, spec, known, tuple(skipped), signals, dropped, vanished)
-
-
-def refuse_outage(unreadable: int, total: int, example: str) -> None:
-    """Raise `SourceError` if too many of `total` scenes are unreadable to go on without them."""
-    if unreadable > min(max(TOLERATED_COUNT, TOLERATED_SHARE * total), total - 1):
-        raise SourceError(
-            f"{unreadable} of {total} scenes cannot be read, too many to skip. One is "
-            f"{example.rstrip('.')}. Check the source, and run again once it is back."
-        )
-
-
-def as_skipped(failure: ReadFailure) -> SkippedScene:
-    return SkippedScene(failure.scene, f"unreadable: asset {failure.band}: {failure.cause}")
-
-
-def _describe(item: SkippedScene) -> str:
-    return f"item {item.id}, {item.reason.removeprefix('unreadable: ')}"
-
-
-def _available_bands(job: Job, scenes: Sequence[Scene]) -> set[str]:
-    """Return the sources' usual bands, judged by the history so later scenes change nothing."""
-    history = (scene for scene in scenes if scene.day < job.period.monitor_start)
-    return set().union(*(usual_bands(scenes) | usual_bands(history)).values())
 
 
 def _with_vanished(
@@ -141,52 +96,3 @@ def _with_vanished(
             "The catalogue no longer lists %d scenes. Their results stay.", len(vanished)
         )
     return scenes, frozenset(vanished)
-
-
-def _usable(
-    job: Job, scenes: Sequence[Scene], bands: Sequence[str]
-) -> tuple[tuple[Scene, ...], list[SkippedScene]]:
-    failures = {failure.scene: failure for failure in lacking_assets(job, scenes, bands)}
-    strict = (s for s in scenes if job.sources[s.source].on_unreadable == "stop")
-    if fatal := tuple(failures[scene.id] for scene in strict if scene.id in failures):
-        raise UnreadableScenesError(fatal)
-    usable = with_only_bands([scene for scene in scenes if scene.id not in failures], bands)
-    accounted = {scene.id for scene in usable} | set(failures)
-    return usable, [
-        *(as_skipped(failure) for failure in failures.values()),
-        *(
-            SkippedScene(s.id, "bands: it has none that is watched")
-            for s in scenes
-            if s.id not in accounted
-        ),
-    ]
-
-
-def _cube_spec(
-    job: Job, site: Site, placement: Placement, bands: tuple[str, ...], scenes: tuple[Scene, ...]
-) -> CubeSpec:
-    outline = site.region.in_crs(placement.grid.epsg)
-    return CubeSpec(placement, outline, site.forest, job.sources, site.terrains, bands, scenes)
-
-
-def open_cube(
-    job: Job | str | Path, *, bands: Sequence[str] | None = None, preview_m: float | None = None
-) -> xr.Dataset:
-    """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
-
-    Values are reflectance, or backscatter in dB, and NaN where masked or outside the forest.
-    `bands` defaults to those of the job's signals. `preview_m` gives a quick look with pixels
-    of that size, picked from the files' overviews.
-    """
-    job = as_job(job)
-    if bands is not None:
-        bands = bands_of(map(canonical_name, [bands] if isinstance(bands, str) else bands))
-    if preview_m is not None:
-        job = job.replace(area=job.area.replace(resolution=preview_m))
-    setup = set_up(job, open_site(job), bands=bands)
-    for item in setup.skipped:
-        if item.reason.startswith("unreadable"):
-            logger.warning("Left out, as on_unreadable allows: %s", _describe(item))
-    return lazy_cube(
-        replace(setup.spec, preview=preview_m is not None), chunk_size=job.compute.block_size
-    )

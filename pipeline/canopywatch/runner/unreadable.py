@@ -13,13 +13,14 @@ from canopywatch.core.grid import Window
 from canopywatch.core.scenes import Scene, group_acquisitions
 from canopywatch.cube.loading import read_observations
 from canopywatch.cube.offset import settle
+from canopywatch.cube.opening import TOLERATED_COUNT, refuse_outage
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.errors import ReadFailure, SourceError, UnreadableScenesError
 from canopywatch.io.remote import ACCESS, RetryPolicy, UnreadableFileError
 from canopywatch.io.remote.access import is_remote
 from canopywatch.io.tiling import read_tiling
 from canopywatch.runner.record import new_scenes
-from canopywatch.runner.setup import TOLERATED_COUNT, RunSetup, refuse_outage
+from canopywatch.runner.setup import RunSetup
 from canopywatch.state.manifest import Manifest
 
 logger = logging.getLogger(__name__)

@@ -17,12 +17,12 @@ from canopywatch.core.grid import Grid, Window
 from canopywatch.cube.adapter import as_dataset
 from canopywatch.cube.adapter.georeferencing import grid_of
 from canopywatch.cube.indices import INDICES, bands_for, signal_name, signal_series
+from canopywatch.cube.windows import open_job
 from canopywatch.errors import InputError
 from canopywatch.job import Job, Products
 from canopywatch.job.values import parse_day
 from canopywatch.products.spans import Spans, WindowSpans
 from canopywatch.products.stands import Stands, read_stands
-from canopywatch.runner.windows import open_job
 
 LONGEST_SEASON_DAYS = 400
 LEAST_CLEAR_SHARE = 0.5

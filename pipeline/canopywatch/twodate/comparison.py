@@ -16,9 +16,9 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from canopywatch.core.layers import STATUS, Layer, Status
+from canopywatch.cube.windows import OpenJob, open_job
 from canopywatch.errors import InputError
 from canopywatch.job import Job
-from canopywatch.runner.windows import OpenJob, open_job
 from canopywatch.twodate.align import align, cut_to
 from canopywatch.twodate.assumption import UNMAPPED_LOSS, assumption_warnings, unmapped_loss
 from canopywatch.twodate.autochange import MAX_RED, Autochange, BiomassBands, despeckled

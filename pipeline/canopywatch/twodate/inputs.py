@@ -22,9 +22,9 @@ from canopywatch.cube.forest import Forest, open_forest
 from canopywatch.cube.indices import signal_name, signal_series, with_indices
 from canopywatch.cube.region import Region, load_region
 from canopywatch.cube.search import Site
+from canopywatch.cube.windows import OpenJob, date_window
 from canopywatch.errors import InputError
 from canopywatch.job import Area
-from canopywatch.runner.windows import OpenJob, date_window
 from canopywatch.twodate.align import resample
 from canopywatch.twodate.features import (
     as_names,

@@ -18,6 +18,7 @@ from dask.delayed import Delayed
 from canopywatch import __version__
 from canopywatch.core.grid import Grid, Layout, Window
 from canopywatch.core.layers import STATUS, Layer
+from canopywatch.cube.windows import Dates, date_window
 from canopywatch.display import patches_as_text
 from canopywatch.errors import InputError, OutputError, redact
 from canopywatch.io.storage import Folder
@@ -36,7 +37,6 @@ from canopywatch.products.summary import (
     OVERVIEW_FILE,
     REPORT_FILE,
 )
-from canopywatch.runner.windows import Dates, date_window
 from canopywatch.twodate.align import blocks_of
 from canopywatch.twodate.assumption import UNMAPPED_LOSS, assumption_warnings
 from canopywatch.twodate.autochange import PLOT_CAPTION, threshold_plot

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from canopywatch.cube.lazy import lazy_cube
+from canopywatch.cube.opening import specify
 from canopywatch.cube.search import Site, open_site, search, usual_bands
 from canopywatch.errors import InputError
 from canopywatch.job import Job, as_job
-from canopywatch.runner.setup import set_up
 
 Dates = tuple[date, date]
 """The first and the last day of a window."""
@@ -72,8 +72,8 @@ class OpenJob:
         job = job.model_copy(update={"sources": tuple(job.sources[n] for n in used)})
         site = replace(self.site, terrains=tuple(self.site.terrains[n] for n in used))
         scenes = [replace(s, source=used.index(s.source)) for s in scenes if s.source in found]
-        setup = set_up(job, site, bands=bands, listing=(scenes, skipped))
-        return lazy_cube(setup.spec, chunk_size=job.compute.block_size)
+        spec, _ = specify(job, site, scenes, skipped, bands)
+        return lazy_cube(spec, chunk_size=job.compute.block_size)
 
 
 def open_job(job: Job | str | Path) -> OpenJob:

@@ -1,0 +1,124 @@
+"""Choosing the scenes, grid and bands of a job, and opening them as a lazy cube."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from canopywatch.core.scenes import Scene, SkipKind, SkippedScene
+from canopywatch.core.signals import canonical_name
+from canopywatch.cube.lazy import lazy_cube
+from canopywatch.cube.search import (
+    Site,
+    lacking_assets,
+    open_site,
+    require_overlap,
+    require_scenes,
+    search,
+    usual_bands,
+)
+from canopywatch.cube.specification import CubeSpec, Placement, place, with_only_bands
+from canopywatch.errors import InputError, SourceError, UnreadableScenesError
+from canopywatch.job import Job, as_job
+from canopywatch.job.signals import bands_of, choose_signals
+
+logger = logging.getLogger(__name__)
+
+TOLERATED_SHARE, TOLERATED_COUNT = 0.25, 5
+"""More unreadable scenes than both are an outage, and maps made without them would mislead."""
+
+
+def open_cube(
+    job: Job | str | Path, *, bands: Sequence[str] | None = None, preview_m: float | None = None
+) -> xr.Dataset:
+    """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
+
+    Values are reflectance, or backscatter in dB, and NaN where masked or outside the forest.
+    `bands` defaults to those of the job's signals. `preview_m` gives a quick look with pixels
+    of that size, picked from the files' overviews.
+    """
+    job = as_job(job)
+    if bands is not None:
+        bands = bands_of(map(canonical_name, [bands] if isinstance(bands, str) else bands))
+    if preview_m is not None:
+        job = job.replace(area=job.area.replace(resolution=preview_m))
+    site = open_site(job)
+    scenes, skipped = search(job, site.region)
+    require_scenes(job, scenes, skipped)
+    bands = bands or bands_of(choose_signals(job.detector, available_bands(job, scenes))[0])
+    spec, skipped = specify(job, site, scenes, skipped, bands)
+    for item in skipped:
+        if item.kind is SkipKind.UNREADABLE:
+            logger.warning("Left out, as on_unreadable allows: item %s, %s", item.id, item.detail)
+    spec = replace(spec, preview=preview_m is not None)
+    return lazy_cube(spec, chunk_size=job.compute.block_size)
+
+
+def specify(
+    job: Job,
+    site: Site,
+    scenes: Sequence[Scene],
+    skipped: Sequence[SkippedScene],
+    bands: Sequence[str],
+    placement: Placement | None = None,
+) -> tuple[CubeSpec, list[SkippedScene]]:
+    """Return the cube of those `scenes` that can supply `bands`, and all items that it leaves out.
+
+    `skipped` holds the items that the search left out. Without the `placement` of an earlier run,
+    the grid is laid on the scenes, which must then have the bands and reach the area.
+    """
+    is_new = placement is None
+    placement = placement or place(job, site.region, scenes)
+    if is_new and (lacking := set(bands) - (available := available_bands(job, scenes))):
+        choice = ", ".join(sorted(available))
+        raise InputError(f"The source lacks {', '.join(sorted(lacking))}. Choose from {choice}.")
+
+    usable, unusable = _usable(job, [s for s in scenes if s.day <= job.period.last_day], bands)
+    used = {scene.id for scene in usable}
+    skipped = [one for one in skipped if one.id not in used] + unusable
+    broken = [item for item in skipped if item.kind is SkipKind.UNREADABLE]
+    if broken and any(source.on_unreadable == "skip-broken" for source in job.sources):
+        example = f"item {broken[0].id}, {broken[0].detail}"
+        refuse_outage(len(broken), len(broken) + len(usable), example)
+
+    outline = site.region.in_crs(placement.grid.epsg)
+    spec = CubeSpec(
+        placement, outline, site.forest, job.sources, site.terrains, tuple(bands), usable
+    )
+    if is_new:
+        require_overlap(spec.acquisitions(), job)
+    return spec, skipped
+
+
+def refuse_outage(unreadable: int, total: int, example: str) -> None:
+    """Raise `SourceError` if too many of `total` scenes are unreadable to go on without them."""
+    if unreadable > min(max(TOLERATED_COUNT, TOLERATED_SHARE * total), total - 1):
+        raise SourceError(
+            f"{unreadable} of {total} scenes cannot be read, too many to skip. One is "
+            f"{example.rstrip('.')}. Check the source, and run again once it is back."
+        )
+
+
+def available_bands(job: Job, scenes: Sequence[Scene]) -> set[str]:
+    """Return the sources' usual bands, judged by the history so later scenes change nothing."""
+    history = (scene for scene in scenes if scene.day < job.period.monitor_start)
+    return set().union(*(usual_bands(scenes) | usual_bands(history)).values())
+
+
+def _usable(
+    job: Job, scenes: Sequence[Scene], bands: Sequence[str]
+) -> tuple[tuple[Scene, ...], list[SkippedScene]]:
+    """Split `scenes` into those that can supply `bands` and those that are left out."""
+    failures = {failure.scene: failure for failure in lacking_assets(job, scenes, bands)}
+    strict = (s for s in scenes if job.sources[s.source].on_unreadable == "stop")
+    if fatal := tuple(failures[scene.id] for scene in strict if scene.id in failures):
+        raise UnreadableScenesError(fatal)
+    usable = with_only_bands([scene for scene in scenes if scene.id not in failures], bands)
+    accounted = {scene.id for scene in usable} | set(failures)
+    unwatched = (scene.id for scene in scenes if scene.id not in accounted)
+    return usable, [
+        *map(SkippedScene.unreadable, failures.values()),
+        *(SkipKind.BANDS.of(name, "it has none that is watched") for name in unwatched),
+    ]
