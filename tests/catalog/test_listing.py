@@ -2,14 +2,19 @@
 
 import json
 import logging
+import warnings
 from dataclasses import replace
 from datetime import date, datetime, timedelta
+from itertools import islice
+from urllib.parse import parse_qsl, urlsplit
 
+import pystac_client
 import pytest
 import shapely
 
 from canopywatch.catalog import Found, find_assets, find_scenes, providers
 from canopywatch.catalog import api as stac_api
+from canopywatch.catalog.documents import Documents
 from canopywatch.errors import InputError, SourceError
 from canopywatch.io.remote import retry
 from canopywatch.job import LandCover, Source
@@ -54,6 +59,48 @@ def test_an_api_is_searched_page_by_page(api):
     with serve_files(upstream=api) as relay:
         assert ids(relay.url) == IDS
         assert [request.method for request in relay.log].count("POST") == 3
+
+
+def test_pystac_client_checks_conformance_and_follows_the_pages(api, monkeypatch):
+    asked, follow = [], pystac_client.stac_api_io.StacApiIO.get_pages
+    monkeypatch.setattr(pystac_client.Client, "conforms_to", lambda _, name: asked.append(name))
+    monkeypatch.setattr(
+        "pystac_client.stac_api_io.StacApiIO.get_pages", lambda *given: islice(follow(*given), 2)
+    )
+    assert ids(api) == IDS[:20]
+    assert pystac_client.ConformanceClasses.FIELDS in asked
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+def test_a_search_goes_on_in_smaller_pages_and_sends_nothing_else(method):
+    sent = []
+
+    def send(url, body=None, headers=None):
+        query = body or dict(parse_qsl(urlsplit(url).query))
+        start, limit = int(query.get("skip", 0)), int(query["limit"])
+        sent.append((url.partition("?")[0], start, limit))
+        if start and limit > 5:
+            raise retry.status_error(url, 502, None)
+        link = {"rel": "next", "href": f"search?skip={start + limit}&limit=10"}
+        if body:
+            assert body["collections"] == ("s2",)
+            link |= {"href": "search", "method": "post", "merge": True}
+            link["body"] = {"skip": start + limit}
+        links = [{"href": "help"}, link] if start + limit < 20 else None
+        return json.dumps({"features": ITEMS[start : start + limit], "links": links})
+
+    documents = Documents(retry.RetryPolicy())
+    documents.send = send
+    links = [
+        {"rel": "root", "href": "other"},
+        {"rel": "search", "href": "search", "method": method},
+    ]
+    with warnings.catch_warnings(action="error"):
+        api = stac_api.StacApi(documents, "http://127.0.0.1/v1/", {"links": links})
+        narrowing = stac_api.Narrowing("s2", {"fields": {"exclude": ["assets.aot"]}})
+        assert list(api.search(narrowing, [0, 0, 1, 1], YEAR)) == ITEMS[:20]
+    pages = (0, 10), (10, 10), (10, 10), (10, 5), (15, 5)
+    assert sent == [("http://127.0.0.1/v1/search", *page) for page in pages]
 
 
 def test_a_pass_that_began_before_midnight_is_found_on_its_day(api):

@@ -195,7 +195,7 @@ class _Handler(BaseHTTPRequestHandler):
             links = [{"rel": "root", "href": root}, {"rel": "items", "href": f"{path}/items"}]
             return {"type": "Collection", "id": path.rpartition("/")[2], "links": links}
         extensions = self.server.archive.shape.extensions
-        classes = [f"item-search#{name}" for name in extensions]
+        classes = [f"https://api.stacspec.org/v1.0.0/item-search#{name}" for name in extensions]
         return {
             "type": "Catalog",
             "conformsTo": classes + ["cql2-json"] * ("filter" in extensions),
