@@ -22,7 +22,7 @@ import rasterio
 import canopywatch as cw
 from canopywatch.cluster.connecting import connect
 from canopywatch.core.grid import Window
-from canopywatch.twodate.publishing import Publication
+from canopywatch.twodate.comparison_files import ComparisonFiles
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.pairs import simulated_pair, stored
@@ -55,7 +55,7 @@ def measure(size: int) -> dict:
         }
         for name, work in {
             "compare": lambda: cw.compare(*files).max().compute(),
-            "command": lambda: Publication(*files, f"{folder}/out").write(),
+            "command": lambda: ComparisonFiles(*files, f"{folder}/out").write(),
         }.items():
             start, began = cpu(), time.perf_counter()
             work()
@@ -110,7 +110,7 @@ def decode(files: list[str]) -> float:
 
 def warm_up(files: list[str], folder: str) -> None:
     with dask.config.set(scheduler="sync"):
-        Publication(*files, tempfile.mkdtemp(dir=folder)).write()
+        ComparisonFiles(*files, tempfile.mkdtemp(dir=folder)).write()
 
 
 def peak_mb() -> int:

@@ -61,7 +61,7 @@ def test_the_files_hold_the_layers_after_the_mapping_unit(files, written):
     assert f"{areas.sum():.2f} ha changed, in {len(areas)} patches" in printed
     record = json.loads((output / "compare.json").read_text())
     assert record["threshold"] == raw.threshold
-    assert set(contents(output)) == {*record["files"], "compare.json"}
+    assert set(contents(output)) == {*record["files"], "compare.json", ".published.json"}
 
 
 def test_the_report_has_the_dates_and_the_threshold_plot(written):

@@ -1,6 +1,5 @@
 """`canopywatch compare`: a change map from two dates."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -70,12 +69,12 @@ def compare(
     workers: Workers = None,
 ) -> None:
     """Map the change between two dates, from two rasters or two date windows of a job."""
-    from canopywatch.cluster.connecting import connect
+    from canopywatch import cluster
     from canopywatch.job import Compute, Job
-    from canopywatch.twodate.publishing import Publication
+    from canopywatch.twodate.comparison_files import ComparisonFiles
 
     loaded = Job.from_file(job) if job else None
-    publication = Publication(
+    files = ComparisonFiles(
         before,
         after,
         output,
@@ -102,6 +101,5 @@ def compare(
         },
     )
     compute = compute_options(loaded.compute if loaded else Compute(), scheduler, workers)
-    in_this_process = publication.is_small and not (compute.scheduler or compute.workers)
-    with nullcontext() if in_this_process else connect(compute):
-        typer.echo(publication.write())
+    with cluster.connect(compute, threads_suffice=files.is_small):
+        typer.echo(files.write())

@@ -74,8 +74,8 @@ def season(
     from canopywatch import cluster
     from canopywatch.io.storage import Folder
     from canopywatch.seasons.greenup import Reason
+    from canopywatch.seasons.season_files import write_maps, write_parcels
     from canopywatch.seasons.series import open_season, read_parcels
-    from canopywatch.seasons.writing import write_maps, write_parcels
     from canopywatch.state.output import explaining_storage
 
     if known and lag_days is not None:

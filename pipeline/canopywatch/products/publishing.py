@@ -1,9 +1,12 @@
-"""Move finished files into an output folder without losing anything that a user wrote there.
+"""Move finished files into a folder without losing anything that a user wrote there.
 
 A record beside the output holds a fingerprint of every published file. A file that no longer has
 its fingerprint was edited. An edited style stays in use. Any other edited file is kept under
 `edited/`, and columns that were added to a GeoPackage pass on to its successor. Side files, which
 GDAL and SQLite would apply to the new file, leave with the old one.
+
+An analysis writes through `publishing`, and single files go through `save_files`. A run, which
+stages in its state, calls `publish`.
 """
 
 import hashlib
@@ -12,7 +15,7 @@ import logging
 import os
 import sqlite3
 import uuid
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -41,6 +44,7 @@ logger = logging.getLogger(__name__)
 
 EDITED_FOLDER = "edited"
 RECORD_FILE = ".published.json"
+WORK_FOLDER = ".work"
 
 _SQLITE_LOGS = ("-wal", "-journal")
 _SIDE_FILES = (*_SQLITE_LOGS, "-shm", ".aux.xml", ".ovr", ".msk", ".vat.dbf")
@@ -54,16 +58,62 @@ _CLOCK_TOLERANCE = timedelta(seconds=2)
 
 
 @contextmanager
-def work_folder(target: Folder) -> Iterator[Folder]:
-    """Yield a new hidden folder inside `target` in which to stage files, and remove it after."""
-    name = f".staging-{uuid.uuid4().hex[:8]}"
+def publishing(
+    target: Folder, kind: str | None = None, *, earlier: Collection[str] = ()
+) -> Iterator[Folder]:
+    """Yield a hidden folder in which to stage files, and then publish them in `target`.
+
+    A failure leaves `target` as it was. The subfolder `WORK_FOLDER` is not published, so it
+    serves for intermediate results.
+
+    Args:
+        target: The folder that users see.
+        kind: The name of an analysis whose files belong together. Those of its last publication
+            that have no successor are removed.
+        earlier: Files of that analysis which a release wrote without a record. Nothing shows
+            whether they were edited, so they are kept under `edited/`.
+    """
+    staging_name = f".staging-{uuid.uuid4().hex[:8]}"
+    staged = target / staging_name
     try:
         # An output that cannot be written should fail before any work is done.
-        (target / name).write("started", b"")
-        yield target / name
+        (staged / WORK_FOLDER).write("started", b"")
+        yield staged
+        names = [name for name in staged.names() if name != WORK_FOLDER]
+        record = _Record.load(target)
+        if kind:
+            earlier = {*earlier, *record.kinds.get(kind, ())}
+            # Outdated files stay listed while they exist, in case a crash leaves them behind.
+            record.kinds[kind] = sorted({*names, *filter(target.exists, earlier)})
+        _Publication(staged, target, record, set(earlier)).replace(names)
+        if kind and record.kinds[kind] != names:
+            record.kinds[kind] = names
+            record.save()
     finally:
         with suppress(OSError):
-            target.remove(name)
+            target.remove(staging_name)
+
+
+def save_files(target: Folder, files: Mapping[str, bytes]) -> None:
+    """Write single files. A namesake that was edited, or is a user's, is kept under `edited/`."""
+    with publishing(target) as staged:
+        for name, content in files.items():
+            staged.write(name, content)
+
+
+def recorded_files(folder: Folder, kind: str | None = None) -> set[str]:
+    """Return the files that the analysis `kind` has published in `folder`, or the single files."""
+    record = _Record.load(folder)
+    if kind:
+        return set(record.kinds.get(kind, ()))
+    return set(record.fingerprints).difference(*record.kinds.values())
+
+
+def is_unedited(folder: Folder, name: str) -> bool:
+    """Tell whether a file is as canopywatch published it, and not open for editing."""
+    if any(folder.exists(name + ending) for ending in _SQLITE_LOGS):
+        return False
+    return _fingerprint(folder, name) in _Record.load(folder).fingerprints.get(name, ())
 
 
 def publish(
@@ -84,22 +134,8 @@ def publish(
     Returns a sentence for each edit by a user that was kept. They are logged too.
     """
     record = _Record.load(record_in or target)
-    publication = _Publication(staged, target, record, set(target.names()), set(earlier))
-    destinations = {name: publication.prepare(name) for name in names}
-    superseded = {*earlier, *map(_default_style_name, (*earlier, *names))}
-    superseded -= {*names, *destinations.values()}
-    removable = [name for name in sorted(superseded) if publication.retire(name)]
-    record.save()
-    for name, destination in destinations.items():
-        publication.remove_side_files(destination)
-        if destination != name:
-            staged.copy(name, target, destination)
-        elif name not in hold_back:
-            staged.move(name, target)
-    for name in removable:
-        publication.remove_side_files(name)
-        target.remove(name)
-    return publication.notes
+    publication = _Publication(staged, target, record, set(earlier), judges_by_age=True)
+    return publication.replace(names, hold_back)
 
 
 def fetch(folder: Folder, name: str, scratch: Path) -> Path:
@@ -154,16 +190,19 @@ class _Record:
     """By file, those of its new and its previous version, since a crash may leave either."""
     columns: dict[str, list[str]] = field(default_factory=dict)
     """By GeoPackage, the columns that are not a user's."""
+    kinds: dict[str, list[str]] = field(default_factory=dict)
+    """By analysis, the files that belong together."""
 
     @classmethod
     def load(cls, folder: Folder) -> "_Record":
         with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
             stored = json.loads(folder.read(RECORD_FILE))
-            return cls(folder, dict(stored["fingerprints"]), dict(stored["columns"]))
+            tables = stored["fingerprints"], stored["columns"], stored.get("kinds", {})
+            return cls(folder, *map(dict, tables))
         return cls(folder)
 
     def save(self) -> None:
-        content = {"fingerprints": self.fingerprints, "columns": self.columns}
+        content = {"fingerprints": self.fingerprints, "columns": self.columns, "kinds": self.kinds}
         self.folder.write(RECORD_FILE, json.dumps(content, indent=1).encode())
 
 
@@ -174,12 +213,44 @@ class _Publication:
     staged: Folder
     target: Folder
     record: _Record
-    present: set[str]
     earlier: set[str]
+    judges_by_age: bool = False
+    """Whether the age of an `earlier` file without a fingerprint may show that it is unedited."""
+    present: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    unproven: list[str] = field(default_factory=list)
+    """Where the `earlier` files are kept that may or may not have been edited."""
     aside: Folder | None = None
 
-    def prepare(self, name: str) -> str:
+    def replace(self, names: Sequence[str], hold_back: Collection[str] = ()) -> list[str]:
+        """Keep the user's edits, move the staged `names` into place, and return the notes."""
+        self.present = set(self.target.names())
+        if self.target.is_local:
+            # Some file systems ignore case, and list a namesake under another spelling.
+            self.present |= set(filter(self.target.exists, names))
+        destinations = {name: self._prepare(name) for name in names}
+        superseded = {*self.earlier, *map(_default_style_name, (*self.earlier, *names))}
+        superseded -= {*names, *destinations.values()}
+        removable = [name for name in sorted(superseded) if self._retire(name)]
+        if self.unproven:
+            self._say(
+                "An earlier release left no record that would show edits, so its files are kept "
+                f"in {self.target.path(self.unproven[0].rpartition('/')[0])}. Delete them if you "
+                "edited none."
+            )
+        self.record.save()
+        for name, destination in destinations.items():
+            self._remove_side_files(destination)
+            if destination != name:
+                self.staged.copy(name, self.target, destination)
+            elif name not in hold_back:
+                self.staged.move(name, self.target)
+        for name in removable:
+            self._remove_side_files(name)
+            self.target.remove(name)
+        return self.notes
+
+    def _prepare(self, name: str) -> str:
         """Keep a user's edits of the file that `name` will replace, and return its destination."""
         if name.endswith(".gpkg"):
             self._prepare_geopackage(name)
@@ -192,11 +263,11 @@ class _Publication:
                     f"Your edited {name} stays in use, and will not follow new classes or months. "
                     f"The current default is {destination}."
                 )
-        unedited = self._keep_if_edited(destination)
-        self.record.fingerprints[destination] = [_fingerprint(self.staged, name), *unedited]
+        new = _fingerprint(self.staged, name)
+        self.record.fingerprints[destination] = [new, *self._keep_if_edited(destination, new)]
         return destination
 
-    def retire(self, name: str) -> bool:
+    def _retire(self, name: str) -> bool:
         """Keep a user's edits of a file that has no successor, and tell whether to remove it."""
         if name not in self.present or self._is_users_style(name):
             return False
@@ -205,20 +276,27 @@ class _Publication:
         self._keep_if_edited(name)
         return True
 
-    def remove_side_files(self, name: str) -> None:
+    def _remove_side_files(self, name: str) -> None:
         for side in self._side_files(name):
             self.target.remove(side)
 
-    def _keep_if_edited(self, name: str) -> list[str]:
-        """Set a file aside if it was edited. Otherwise return its fingerprint, in a list."""
+    def _keep_if_edited(self, name: str, successor: str | None = None) -> list[str]:
+        """Set a file aside if it was edited. Otherwise return its fingerprint, in a list.
+
+        A file that has the fingerprint of its `successor` loses nothing by being replaced.
+        """
         if name not in self.present:
             self._keep_side_files(name)
             return []
         found = _fingerprint(self.target, name)
-        if self._is_unedited(name, found) and not self._is_open(name):
+        if (found == successor or self._is_unedited(name, found)) and not self._is_open(name):
             self._keep_side_files(name)
             return [found]
-        self._say(f"{self._describe_edit(name)} Your version is kept as {self._set_aside(name)}.")
+        kept = self._set_aside(name)
+        if self.judges_by_age or name in self.record.fingerprints or name not in self.earlier:
+            self._say(f"{self._describe_edit(name)} Your version is kept as {kept}.")
+        else:
+            self.unproven.append(kept)
         return []
 
     def _prepare_geopackage(self, name: str) -> None:
@@ -267,7 +345,7 @@ class _Publication:
             return fingerprint in self.record.fingerprints[name]
         if name.endswith(".qml"):
             return is_default_style(self.target.read(name))
-        if name not in self.earlier:
+        if name not in self.earlier or not self.judges_by_age:
             return False
         if name.endswith(".gpkg"):
             with scratch_folder() as scratch, _readable(fetch(self.target, name, scratch)) as layer:
@@ -294,7 +372,7 @@ class _Publication:
             return f"{name} was open in another program, which should now load it again."
         if name in self.record.fingerprints or name in self.earlier:
             return f"{name} had been edited."
-        return f"The output held a {name} that canopywatch has no record of."
+        return f"The folder held a {name} that canopywatch has no record of."
 
     def _side_files(self, name: str) -> list[str]:
         return [name + ending for ending in _SIDE_FILES if name + ending in self.present]

@@ -1,8 +1,7 @@
-"""Write a comparison into a folder: COGs, patches, a STAC item, the report and compare.json."""
+"""The files of `canopywatch compare`: what it adds to the products that every analysis has."""
 
 import json
 import re
-import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,24 +11,21 @@ from typing import Any
 
 import dask
 import numpy as np
-import xarray as xr
 from dask.delayed import Delayed
 
 from canopywatch import __version__
-from canopywatch.core.grid import Grid, Layout, Window
-from canopywatch.core.layers import STATUS, Layer
+from canopywatch.core.grid import Window
+from canopywatch.core.layers import Layer
 from canopywatch.cube.windows import Dates, date_window
 from canopywatch.display import patches_as_text
-from canopywatch.errors import InputError, OutputError, redact
+from canopywatch.errors import InputError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, Products
 from canopywatch.pages import RunFacts, write_report
 from canopywatch.pages.quicklooks import Pictures
-from canopywatch.products import (
-    Summary,
-    write_item,
-    write_products,
-)
+from canopywatch.products import Summary, write_item, write_products
+from canopywatch.products.datasets import compute_layers
+from canopywatch.products.publishing import WORK_FOLDER, publishing, recorded_files
 from canopywatch.products.summary import (
     ALERTS_FILE,
     CHANGES_FILE,
@@ -37,6 +33,7 @@ from canopywatch.products.summary import (
     OVERVIEW_FILE,
     REPORT_FILE,
 )
+from canopywatch.state.output import explaining_storage
 from canopywatch.twodate.align import blocks_of
 from canopywatch.twodate.assumption import UNMAPPED_LOSS, assumption_warnings
 from canopywatch.twodate.autochange import PLOT_CAPTION, threshold_plot
@@ -47,6 +44,7 @@ from canopywatch.twodate.images import GREEN, NEAR_INFRARED, RED, Image
 RECORD_FILE = "compare.json"
 PLOT_FILE = "threshold.png"
 
+_KIND = "compare"
 _OTHER_FILES = (CHANGES_FILE, ALERTS_FILE, OVERVIEW_FILE, ITEM_FILE, REPORT_FILE, PLOT_FILE)
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?!\d)")
 _UNDATED = "The images' dates are unknown, so there is no item.json. Give them with --dates."
@@ -83,7 +81,7 @@ class ComparisonResult:
         return "\n".join([*lines, *self.notes, f"The maps are in {self.folder}"])
 
 
-class Publication:
+class ComparisonFiles:
     """A comparison whose inputs and output have been checked. Nothing is computed until `write`."""
 
     def __init__(
@@ -131,23 +129,16 @@ class Publication:
 
     def write(self) -> ComparisonResult:
         """Compute and write everything. A failure leaves what the folder held as it was."""
-        work = self.folder / f".compare-{uuid.uuid4().hex[:8]}"
-        try:
-            work.write("started", b"")
-            outcome = self._make(work)
-            _replace_products(self.folder, work / "products")
-        except OSError as error:
-            raise OutputError(
-                f"Cannot write to {self.folder}: {error}. Check its permissions and free space."
-            ) from error
-        finally:
-            with suppress(OSError):
-                self.folder.remove(work.url.rpartition("/")[2])
-        return outcome
+        with (
+            explaining_storage(
+                f"Cannot write to {self.folder}", "Check its permissions and free space."
+            ),
+            publishing(self.folder, _KIND, earlier=_listed_files(self.folder)) as staged,
+        ):
+            return self._stage(staged)
 
-    def _make(self, work: Folder) -> ComparisonResult:
-        result, layers, target = self.comparison.result, self.comparison.layers, work / "products"
-        source, tasks = stage(result, layers, self.grid, work / "blocks")
+    def _stage(self, target: Folder) -> ComparisonResult:
+        result, layers = self.comparison.result, self.comparison.layers
         lazy = {
             str(name): value.data.to_delayed(optimize_graph=False).item()
             for name, value in result.items()
@@ -156,13 +147,15 @@ class Publication:
         shown = (
             small_pictures(self.comparison.images, self.labels) if self.products.report else None
         )
-        _, figures, pictures = dask.compute(tasks, lazy, shown)
+        source, (figures, pictures) = compute_layers(
+            result, layers, self.grid, target / WORK_FOLDER / "blocks", beside=(lazy, shown)
+        )
         summary = write_products(
             source,
             target,
             min_patch_ha=self.products.min_patch_ha,
             run=1,
-            ledger=work / "ledger",
+            ledger=target / WORK_FOLDER / "ledger",
             previous_ledger=None,
         )
         plots = _write_plots(target, figures)
@@ -184,7 +177,8 @@ class Publication:
             write_report(target, summary, facts, pictures)
         found = {name: _plain(value) for name, value in figures.items() if "histogram" not in name}
         record = {"version": __version__, "settings": self.settings, **found, **summary.to_dict()}
-        text = json.dumps(record | {"warnings": warnings, "files": target.names()}, indent=1)
+        files = [name for name in target.names() if name != WORK_FOLDER]
+        text = json.dumps(record | {"warnings": warnings, "files": files}, indent=1)
         target.write(RECORD_FILE, text.encode() + b"\n")
         return ComparisonResult(self.folder, summary, found, notes, warnings)
 
@@ -196,31 +190,22 @@ def _output_folder(output: str) -> Folder:
     return folder
 
 
-def _earlier_files(folder: Folder) -> set[str]:
-    """Return the files that an earlier comparison in `folder` recorded as its own."""
+def _listed_files(folder: Folder) -> set[str]:
+    """Return the files of the comparison in `folder`, as its compare.json lists them."""
     with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
-        return set(json.loads(folder.read(RECORD_FILE))["files"])
+        return {RECORD_FILE, *map(str, json.loads(folder.read(RECORD_FILE))["files"])}
     return set()
 
 
 def _require_room(folder: Folder, layers: Sequence[Layer]) -> None:
     """Refuse to replace a monitoring run's products, or the user's own files."""
     written = {*_OTHER_FILES, *(f"{layer.name}.tif" for layer in layers)}
-    if taken := sorted(written.intersection(folder.names()) - _earlier_files(folder)):
+    ours = _listed_files(folder) | recorded_files(folder, _KIND)
+    if taken := sorted(written.intersection(folder.names()) - ours):
         raise InputError(
             f"{folder} holds {taken[0]}, which no comparison wrote, and it would be replaced. Give "
             "another folder with --output."
         )
-
-
-def _replace_products(folder: Folder, new: Folder) -> None:
-    """Move the new files in, and remove those that only the earlier comparison had."""
-    names = new.names()
-    for name in _earlier_files(folder).intersection(folder.names()).difference(names):
-        folder.remove(name)
-    # The record goes first, since it is what marks the folder as a comparison's.
-    for name in sorted(names, key=lambda name: name != RECORD_FILE):
-        new.move(name, folder)
 
 
 def _write_plots(target: Folder, figures: dict[str, Any]) -> tuple[tuple[str, bytes], ...]:
@@ -260,45 +245,8 @@ def _as_text(value: object) -> str:
     return redact(", ".join(map(str, value)) if isinstance(value, tuple | list) else str(value))
 
 
-@dataclass(frozen=True)
-class StagedLayers:
-    """A `LayerSource` with a file for each block of each layer, too noisy to compress."""
-
-    folder: Folder
-    layout: Layout
-    layers: tuple[Layer, ...]
-
-    def read(self, block: Window, name: str) -> np.ndarray:
-        layer = next(layer for layer in self.layers if layer.name == name)
-        content = self.folder.read(f"{name}/{block.name}")
-        return np.frombuffer(content, layer.dtype).reshape((-1,) * bool(layer.bands) + block.shape)
-
-
-def stage(
-    result: xr.Dataset, layers: tuple[Layer, ...], grid: Grid, folder: Folder
-) -> tuple[StagedLayers, list[Delayed]]:
-    """Return the layers, and the tasks that store them so that they can be read."""
-    status = result[STATUS.name].data
-    edges = (tuple(np.cumsum([0, *sizes]).tolist()) for sizes in status.chunks)
-    chunks = {
-        layer.name: result[layer.name].data.to_delayed(optimize_graph=False).ravel()
-        for layer in layers
-    }
-    tasks = [
-        dask.delayed(_save)(folder, block, {name: parts[n] for name, parts in chunks.items()})
-        for n, block in enumerate(blocks_of(status).values())
-    ]
-    return StagedLayers(folder, Layout(grid, *edges), layers), tasks
-
-
-def _save(folder: Folder, block: Window, layers: dict[str, np.ndarray]) -> None:
-    for name, values in layers.items():
-        # Nothing reads these files after a crash, so they need not reach the disk first.
-        folder.fs.pipe_file(folder.path(f"{name}/{block.name}"), values.tobytes())
-
-
 def small_pictures(images: Sequence[Image], labels: Sequence[str]) -> Delayed | None:
-    """Lazy `Pictures`, if both images have the bands of some colouring."""
+    """Return lazy `Pictures` for the report, or None if no colouring suits both images."""
     for colouring in _COLOURINGS:
         bands = [[image.find(choices) for choices in colouring] for image in images]
         if None not in bands[0] + bands[1]:
