@@ -12,7 +12,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: scheduler
-          image: &image registry.example/canopywatch:0.1.0
+          image: &image registry.example/canopywatch:0.2.0
           args: [dask, scheduler, --port, "8786", --dashboard-address, ":8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786}

@@ -30,7 +30,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: runner
-              image: registry.example/canopywatch:0.1.0
+              image: registry.example/canopywatch:0.2.0
               args: [canopywatch, run, /job/job.toml, --scheduler, "tcp://canopywatch-scheduler:8786"]
               envFrom:
                 - secretRef: {name: canopywatch-keys, optional: true}

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from canopywatch.twodate import compare as compare
     from canopywatch.twodate import time_features as time_features
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {

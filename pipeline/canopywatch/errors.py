@@ -10,7 +10,7 @@ class CanopywatchError(Exception):
     exit_code = 1
 
     def __reduce__(self) -> str | tuple[object, ...]:
-        # Dask sends the causes along. GDAL's cannot be unpickled, and would cost this its type.
+        # Dask pickles an error's causes too. GDAL's cannot be unpickled, which would hide its type.
         self.__cause__ = self.__context__ = None
         return super().__reduce__()
 
@@ -67,6 +67,9 @@ class ReadFailure:
 
 class UnreadableScenesError(SourceError):
     """Files that a catalogue lists are missing or damaged."""
+
+    block: tuple[int, int, int, int] = (0, 0, 0, 0)
+    """The row, column, height and width of the block that was being read, or zeros for none."""
 
     def __init__(self, failures: tuple[ReadFailure, ...]) -> None:
         super().__init__(failures)

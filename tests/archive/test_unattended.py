@@ -7,12 +7,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import cloudpickle
 import pytest
 from distributed import LocalCluster
 
 import canopywatch as cw
 from canopywatch.cluster import connecting
-from canopywatch.cluster.dispatch import map_blocks
 from canopywatch.errors import ClusterError, SourceError
 from canopywatch.io.rasters import read_raster
 from canopywatch.io.remote import ACCESS, RetryPolicy
@@ -115,7 +115,7 @@ def test_a_server_that_ignores_its_extensions_gives_the_same_scenes(tmp_path_fac
 
 def test_worker_processes_share_one_quota(client):
     # Nested, so that it travels by value: workers cannot import the tests.
-    def fetch_many(url, _):
+    def fetch_many(url):
         def fetch(_):
             return ACCESS["cdse"].fetch(url, (0, 100), RetryPolicy(retries=0))
 
@@ -127,8 +127,38 @@ def test_worker_processes_share_one_quota(client):
         server.answer_s = 0.05
         urls = [f"s3://eodata/{next(iter(server.archive.entries))}/B04.jp2"] * 6
         with on_workers(client, server.environment):
-            assert len(set(map_blocks(client, "Reading", fetch_many, urls, None))) == 2
+            assert len(set(client.gather(client.map(fetch_many, urls, pure=False)))) == 2
     assert 1 < server.most_connections <= CDSE_CONNECTIONS
+
+
+@pytest.mark.parametrize("analysis", ["open_cube", "compare"])
+def test_lazy_reads_on_worker_processes_share_one_quota(client, tmp_path, analysis):
+    archive = Archive("cdse", revisit_days=90, has_defects=False)
+    with serve_archive(archive) as server, on_workers(client, server.environment):
+        job = server.job(tmp_path, bbox=inner_box(archive))
+        # One connection in all, which two processes exceed as soon as both read.
+        with on_workers(client, {"CDSE_S3_CONNECTIONS": "1"}):
+            if analysis == "open_cube":
+                lazy = cw.open_cube(job, bands=["B04"]).isel(time=slice(-4, None))
+            else:
+                years = [job.period.monitor_start.year - 1, job.period.monitor_start.year]
+                lazy = cw.compare(
+                    *(f"{year}-05/{year}-09" for year in years), job=job, method="cva"
+                )
+            server.answer_s, server.most_connections = 0.05, 0
+
+            # Each worker computes all of it, so both read at once.
+            def compute(pickled):
+                return cloudpickle.loads(pickled).compute(scheduler="threads").sizes
+
+            pickled = cloudpickle.dumps(lazy)
+            client.gather(
+                [
+                    client.submit(compute, pickled, workers=[one], pure=False)
+                    for one in client.nthreads()
+                ]
+            )
+    assert server.most_connections == 1
 
 
 def test_a_refused_jp2_is_left_out_but_an_outage_of_its_bucket_stops_the_run(tmp_path):

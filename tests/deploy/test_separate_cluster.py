@@ -187,8 +187,9 @@ def test_workers_that_look_at_another_store_are_refused(cluster, job, s3, files,
     [
         ("raise ModuleNotFoundError('canopywatch')", "lacks canopywatch"),
         ("__version__ = '0.0.1'", "has canopywatch 0.0.1"),
+        (f"__version__ = '{cw.__version__}'", "failed a check"),
     ],
-    ids=["absent", "older"],
+    ids=["absent", "older", "same number"],
 )
 def test_a_worker_without_this_release_is_refused(
     cluster, job, s3, files, tmp_path, package, message, as_member

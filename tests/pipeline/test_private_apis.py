@@ -11,6 +11,7 @@ SOURCES = sorted(
 )
 # No public name serves for these.
 NEEDED = {
+    "distributed": {"_instances"},
     "numba": {
         "numba.core",
         "numba.core.codegen",

@@ -6,7 +6,7 @@ import platform
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -18,6 +18,7 @@ from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_mp_context
 
+from canopywatch.cluster.workers import check_releases, checking_new_workers, other_code_error
 from canopywatch.errors import ClusterError, redact
 from canopywatch.job import Compute
 
@@ -27,6 +28,7 @@ WORKER_BYTES = 2 * 2**30
 CONNECT_S = 15
 WORKER_WAIT_S = 900
 """How long a cluster may be without workers: batch queues take their time."""
+_WATCH_S = 3
 
 # Ctrl-C reaches every process, and it is the client's part to stop the workers.
 _WORKER_PRELOAD = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
@@ -68,8 +70,8 @@ def connect(
 
     With `threads_suffice`, a local cluster stays in this process, which is quicker to start. With
     `keeps_memory`, which suits tasks of a bounded size, local workers reuse the memory they free.
-    Raises `ClusterError` if the cluster is lost, or has no worker for `WORKER_WAIT_S`. The wait
-    for the first worker may be shortened to `worker_wait_s`.
+    Raises `ClusterError` if the cluster is lost, has a worker with other code, or has none for
+    `WORKER_WAIT_S`. The wait for the first worker may be shortened to `worker_wait_s`.
     """
     with ExitStack() as stack:
         current = _current_client()
@@ -84,10 +86,11 @@ def connect(
         stack.enter_context(client.as_current())
         try:
             _await_workers(client, worker_wait_s or WORKER_WAIT_S)
+            check_releases(client)
             if client is not current and not threads_suffice:
                 with suppress(KeyError):
                     logger.info("Dashboard: %s", client.dashboard_link)
-            with _giving_up_without_workers(client):
+            with checking_new_workers(client) as misfit, _watching_workers(client, misfit):
                 yield client
         except KilledWorker as error:
             raise ClusterError(
@@ -169,13 +172,13 @@ def _await_workers(client: Client, wait_s: float) -> None:
 
 
 @contextmanager
-def _giving_up_without_workers(client: Client) -> Iterator[None]:
-    """Cancel the work submitted inside, which Dask would hold for ever, if no worker is left."""
+def _watching_workers(client: Client, misfit: Callable[[], str | None]) -> Iterator[None]:
+    """Cancel the work submitted inside if no worker is left, or once `misfit` names a worker."""
     earlier, done, gave_up = set(client.futures), threading.Event(), threading.Event()
 
     def watch() -> None:
         last_seen = time.monotonic()
-        while not done.wait(WORKER_WAIT_S / 30):
+        while not done.wait(min(_WATCH_S, WORKER_WAIT_S / 30)):
             # Whoever waits for the work hears of a lost scheduler too.
             with suppress(OSError, CancelledError, RuntimeError):
                 states = list(client.futures.items())
@@ -184,20 +187,24 @@ def _giving_up_without_workers(client: Client) -> Iterator[None]:
                     last_seen = time.monotonic()
                 elif time.monotonic() - last_seen > WORKER_WAIT_S:
                     gave_up.set()
+                if pending and (gave_up.is_set() or misfit()):
                     client.cancel([Future(key, client) for key in pending])
 
     threading.Thread(target=watch, daemon=True).start()
     try:
         yield
-    except CancelledError:
-        if not gave_up.is_set():
+    except (CancelledError, KilledWorker):
+        if gave_up.is_set():
+            raise ClusterError(
+                f"The cluster lost all its workers, and none came back in {WORKER_WAIT_S} s. Start "
+                "some, and run again: finished blocks are kept."
+            ) from None
+        if client.status != "running" or not misfit():
             raise
-        raise ClusterError(
-            f"The cluster lost all its workers, and none came back in {WORKER_WAIT_S} s. Start "
-            "some, and run again: finished blocks are kept."
-        ) from None
     finally:
         done.set()
+    if worker := misfit():
+        raise other_code_error(worker)
 
 
 @contextmanager
@@ -270,7 +277,7 @@ def _start_fork_server() -> None:
     """Start the fork server ahead of the cluster, so that both do their imports at once."""
     from multiprocessing import forkserver
 
-    # They act on libraries as these are loaded. `preload` then removes them from the fork server.
+    # Libraries read these variables as they load. `preload` then removes them from the server.
     added = {name: value for name, value in _worker_variables().items() if name not in os.environ}
     os.environ.update(added, CANOPYWATCH_WORKER_VARIABLES=" ".join(added))
     forkserver.set_forkserver_preload(["canopywatch.runner.preload"])

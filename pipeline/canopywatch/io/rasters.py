@@ -21,6 +21,7 @@ from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
 from canopywatch.errors import InputError, SourceError, redact
+from canopywatch.io.logs import keep_secrets_out_of_logs
 from canopywatch.io.remote.access import ACCESS, is_remote
 from canopywatch.io.remote.ranges import HEADERS, ReplacedError, with_path
 from canopywatch.io.remote.retry import BrokenFileError, RetryPolicy, UnreadableFileError
@@ -46,6 +47,7 @@ def open_dataset(
     With `neighbours`, GDAL also looks at the files beside it, in which a GIS may keep the CRS or
     no-data. That is slow in a large folder. `settings` are GDAL's, and `options` are rasterio's.
     """
+    keep_secrets_out_of_logs()
     environment = {
         "GDAL_DISABLE_READDIR_ON_OPEN": "FALSE" if neighbours else "EMPTY_DIR",
         # No setting of the user's may turn a damaged tile into zeros.

@@ -14,6 +14,7 @@ from typing import Any
 import fsspec
 
 from canopywatch.errors import InputError
+from canopywatch.io.logs import keep_secrets_out_of_logs
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Folder:
         # Deleting would take these for a pattern, and reach other folders.
         if set(self.url) & set("*?["):
             raise InputError(f"Cannot use {self.url}: give a URL without *, ? and [.")
+        keep_secrets_out_of_logs()
         try:
             # Other processes write here too, so a remembered listing would mislead.
             scheme = self.url.partition("://")[0]

@@ -15,7 +15,7 @@ from canopywatch import cluster
 from canopywatch.catalog import find_scenes
 from canopywatch.catalog.api import Days
 from canopywatch.catalog.values import FIRST_DAY_WITH_OFFSET
-from canopywatch.cluster.dispatch import check_workers
+from canopywatch.cluster.workers import check_access
 from canopywatch.core.grid import Window
 from canopywatch.core.plausibility import check_reflectance
 from canopywatch.core.scenes import Acquisition, Scene, SkippedScene
@@ -293,7 +293,7 @@ class _Trial:
             ),
             cluster.connect(self.job.compute, worker_wait_s=WORKER_WAIT_S) as client,
         ):
-            check_workers(client, _nearest_existing(Folder(self.job.output)), paths)
+            check_access(client, _nearest_existing(Folder(self.job.output)), paths)
             tasks, memory = cluster.capacity(client, self.job.compute)
         each = f"{memory / 2**30:.1f} GiB each"
         return f"The workers see the output. Tasks at once: {tasks}, with {each}."

@@ -10,6 +10,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import astuple
 from pathlib import PurePath
 
 import numpy as np
@@ -54,7 +55,7 @@ def advance_group(blocks: Sequence[Window], work: BlockTask) -> list[BlockResult
             try:
                 results.append(advance_block(block, work, tiles if len(blocks) > 1 else None))
             except UnreadableScenesError as error:
-                vars(error)["block"] = block
+                error.block = astuple(block)
                 raise
             # A tile that a whole row of blocks has passed over lies behind them.
             tiles.end_block(keep_for=across + 1)

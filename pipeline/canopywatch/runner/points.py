@@ -198,7 +198,7 @@ class PointReader:
             try:
                 return _read_points(reader.spec, statistics, frame, rows, cols, forest_only=True)
             except UnreadableScenesError as error:
-                vars(error)["block"] = pixel
+                error.block = (row, col, 1, 1)
                 raise
 
         return self._skipping_unreadable(attempt)

@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client
 
 from canopywatch import cluster
-from canopywatch.cluster.dispatch import check_workers
+from canopywatch.cluster.workers import check_access
 from canopywatch.core.grid import Layout
 from canopywatch.core.record import BlockCounts, RunRecord
 from canopywatch.core.scenes import Scene, SkippedScene
@@ -206,7 +206,7 @@ class _Run:
         logger.info("%d scenes, %d of them new, on %s.", count, len(new), grid)
         compute, is_small = setup.job.compute, self._is_small(new)
         with cluster.connect(compute, threads_suffice=is_small, keeps_memory=True) as client:
-            check_workers(client, output.state, _local_inputs(setup, new))
+            check_access(client, output.state, _local_inputs(setup, new))
             try:
                 faults.probe(client, setup.spec, new)
             except UnreadableScenesError as error:

@@ -54,7 +54,7 @@ def skip_more(
             f"lists it and its files are out of reach ({_cause(first)}). The maps are unchanged. "
             'To go on without it, set on_unreadable = "skip" under [source], or run with --restart.'
         )
-    found = _skippable(setup.spec, error, vars(error).get("block", _IN_HEADER))
+    found = _skippable(setup.spec, error, Window(*error.block))
     new = {scene.id for scene in new_scenes(setup, earlier)}
     # Without a late scene there may be no need to go back, so the maps' own scenes go last.
     found = tuple(entry for entry in found if entry[0].scene in new) or found

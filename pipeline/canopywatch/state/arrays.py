@@ -12,13 +12,10 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import Blosc, blosc
+from numcodecs import Blosc
 
 from canopywatch.io.storage import Folder
 from canopywatch.state.format import CHECKSUMS_KEY, GROUP_FILE
-
-# Dask owns all parallelism, and Blosc's own threads do not survive a fork.
-blosc.use_threads = False
 
 _CODEC = {"cname": "lz4", "clevel": 9, "blocksize": 2**18}
 """Zstandard would save a tenth of the bytes, and take three times as long to write and read."""

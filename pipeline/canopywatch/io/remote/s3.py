@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from canopywatch.errors import InputError
+from canopywatch.io.logs import keep_secrets_out_of_logs
 from canopywatch.io.remote import web
 from canopywatch.io.remote.responses import (
     CHUNK_BYTES,
@@ -90,6 +91,7 @@ def cdse_quota() -> Quota:
 
 
 def _fetch(url: str, span: Span | None, timeout_s: float, account: _Account, **extra: str) -> Piece:
+    keep_secrets_out_of_logs()
     with _lock:
         client = _client(account, timeout_s, os.getpid())
     from botocore import exceptions

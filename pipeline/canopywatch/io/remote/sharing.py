@@ -3,6 +3,7 @@
 Both are kept by the scheduler. Outside a Dask worker, a quota holds for this process alone.
 """
 
+import sys
 import threading
 import time
 import weakref
@@ -18,24 +19,17 @@ _MARGIN = 1.08
 
 _lock = threading.Lock()
 _semaphores: weakref.WeakKeyDictionary[Any, dict["Quota", Any]] = weakref.WeakKeyDictionary()
-"""The cluster-wide semaphores of each Dask worker that has run a task in this process."""
-
-
-def attach_to_worker() -> None:
-    """Note the Dask worker that runs the calling task, if any. Call it before starting threads.
-
-    Dask tells only a task's own thread which worker it is on, and files are read in other threads.
-    """
-    from distributed import get_worker
-
-    with suppress(ValueError), _lock:
-        _semaphores.setdefault(get_worker(), {})
+"""The cluster-wide semaphores of each Dask worker in this process."""
 
 
 def _worker() -> Any:
-    with _lock:
-        running = (w for w in _semaphores if w.status.name in ("running", "paused"))
-        return next(running, None)
+    """Return the Dask worker that runs in this process, or None.
+
+    `get_worker` answers only in a task's own thread, and files are read in other threads too.
+    """
+    worker_class = getattr(sys.modules.get("distributed"), "Worker", None)
+    workers = list(worker_class._instances) if worker_class else []
+    return next((w for w in workers if w.status.name in ("running", "paused")), None)
 
 
 @dataclass(frozen=True)
@@ -69,7 +63,7 @@ class Quota:
         from distributed import Semaphore
 
         with _lock:
-            if self not in _semaphores[worker]:
+            if self not in _semaphores.setdefault(worker, {}):
                 name = f"canopywatch-{self.name}-{self.connections}"
                 semaphore = Semaphore(self.connections, name, worker.scheduler, worker.loop)
                 _semaphores[worker][self] = semaphore

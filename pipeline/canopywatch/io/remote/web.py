@@ -10,6 +10,7 @@ import requests
 from requests.adapters import HTTPAdapter
 from urllib3.exceptions import ReadTimeoutError
 
+from canopywatch.io.logs import keep_secrets_out_of_logs
 from canopywatch.io.remote.responses import (
     CHUNK_BYTES,
     Download,
@@ -40,6 +41,7 @@ def request(
     url: str, timeout_s: float, *, method: str = "GET", **options: Any
 ) -> tuple[bytes, Mapping[str, str]]:
     """Return the body and headers of a successful answer. `options` are `requests.Request`'s."""
+    keep_secrets_out_of_logs()
     session, download = _session(os.getpid()), Download(url, timeout_s)
 
     def send() -> tuple[requests.Response, bytes]:

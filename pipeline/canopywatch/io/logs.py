@@ -1,4 +1,4 @@
-"""Keeping tokens and keys out of other libraries' logs."""
+"""Keeping tokens and keys out of other libraries' logs, from the first read on."""
 
 import logging
 
@@ -20,7 +20,7 @@ def keep_secrets_out_of_logs() -> None:
     """Redact the URLs in the logs of urllib3 and rasterio, and silence botocore's debugging."""
     for name in _QUOTING_URLS:
         logging.getLogger(name).addFilter(_redact_record)
-    # Its debug records hold whole signed requests. A level that the user has set stays.
+    # Botocore's debug records hold whole signed requests. A level that the user has set stays.
     botocore = logging.getLogger("botocore")
     if botocore.level == logging.NOTSET:
         botocore.setLevel(logging.WARNING)
