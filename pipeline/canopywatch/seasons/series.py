@@ -14,8 +14,7 @@ import xarray as xr
 
 from canopywatch.core.dates import days_since
 from canopywatch.core.grid import Grid, Window
-from canopywatch.cube.adapter import as_dataset
-from canopywatch.cube.adapter.georeferencing import grid_of
+from canopywatch.cube.adapter import adapt, grid_of, north_up
 from canopywatch.cube.indices import INDICES, bands_for, signal_name, signal_series
 from canopywatch.cube.windows import open_job
 from canopywatch.errors import InputError
@@ -55,9 +54,7 @@ class SeasonSeries:
 
     @property
     def _north_up(self) -> xr.Dataset:
-        bands = self.values.to_dataset(name=self.signal)
-        is_flipped = "y" in bands.indexes and bands["y"][0] < bands["y"][-1]
-        return bands.isel(y=slice(None, None, -1)) if is_flipped else bands
+        return north_up(self.values.to_dataset(name=self.signal))
 
     def means(self, shapes: np.ndarray) -> da.Array:
         """Return the mean of each polygon, or the pixel of each point, as lazy (time, shape).
@@ -124,7 +121,7 @@ def open_season(cube: CubeLike, first: DayLike, last: DayLike, signal: str) -> S
         cube = open_job(cube).cube((start, end), choose, f"the season from {start} to {end}")
     elif isinstance(cube, xr.DataArray) and cube.name is None and "band" not in cube.dims:
         cube = cube.rename(name)
-    adapted = as_dataset(cube)
+    adapted = adapt(cube).dataset
     days = adapted["time"].values.astype("datetime64[D]")
     (inside,) = np.nonzero((days >= np.datetime64(start)) & (days <= np.datetime64(end)))
     if not inside.size:

@@ -8,9 +8,9 @@ against the fifth of the forest that lost least, in units of reflectance or NDVI
 import numpy as np
 
 from canopywatch.core.layers import STATUS, Status
+from canopywatch.cube.images import NEAR_INFRARED, RED, find_band
 from canopywatch.cube.indices import normalised_difference
 from canopywatch.twodate.fitting import Model, ModelOutput, PixelSample
-from canopywatch.twodate.images import NEAR_INFRARED, RED, find_band
 
 UNMAPPED_LOSS = ModelOutput(
     "unmapped_loss", "Share of the forest that looks cleared but is not mapped as changed"

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from canopywatch.core.layers import STATUS, Layer, Status
+from canopywatch.cube.images import BACKSCATTER, FLOATS, RED, Image
 from canopywatch.errors import InputError
 from canopywatch.twodate.clusters import (
     CLUSTERS_AT_ONCE,
@@ -23,7 +24,6 @@ from canopywatch.twodate.clusters import (
     score_terms,
 )
 from canopywatch.twodate.fitting import FEWEST_GROUPS, ModelOutput, PixelSample
-from canopywatch.twodate.images import BACKSCATTER, FLOATS, RED, Image
 
 CANDIDATES = 5
 LOWEST_SHARE, HIGHEST_SHARE = 0.9, 0.999

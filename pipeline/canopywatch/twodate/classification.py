@@ -12,13 +12,14 @@ import xarray as xr
 
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.layers import Layer
+from canopywatch.cube.alignment import align, blocks_of
+from canopywatch.cube.images import Image
+from canopywatch.cube.rasters import open_imagery
 from canopywatch.errors import InputError
 from canopywatch.io.places import Places
 from canopywatch.io.references import read_classes
-from canopywatch.twodate.align import align, blocks_of
+from canopywatch.twodate.dates import Input, image_of
 from canopywatch.twodate.fitting import apply_model, checked_seed, fit_model, hash_keys
-from canopywatch.twodate.images import Image, to_dataset
-from canopywatch.twodate.inputs import Input, open_input
 
 TREES = 100
 MAX_PIXELS_PER_CLASS = 2000
@@ -50,14 +51,14 @@ def classify(
         data. `probability` is float32 (probability_band, y, x), the share of the votes for each
         label.
     """
-    image = open_input(features, "the features").image()
-    training = image if trained_on is None else open_input(trained_on, "trained_on").image()
+    image = image_of(open_imagery(features, "the features"))
+    training = image if trained_on is None else image_of(open_imagery(trained_on, "trained_on"))
     names, ((image, layers),) = class_maps([image], training, labels, column=column, seed=seed)
     variables = {
         CLASS.name: (("y", "x"), layers[CLASS.name], {"classes": names, "nodata": CLASS.nodata}),
         "probability": (("probability_band", "y", "x"), layers["probability"]),
     }
-    return to_dataset(variables, image).assign_coords(probability_band=names)
+    return image.to_dataset(variables).assign_coords(probability_band=names)
 
 
 def class_maps(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from canopywatch.core.layers import STATUS, Layer
+from canopywatch.cube.images import BLOCK, FLOATS, Image
 from canopywatch.errors import InputError
 from canopywatch.twodate.fitting import (
     FEWEST_GROUPS,
@@ -17,7 +18,6 @@ from canopywatch.twodate.fitting import (
     all_present,
     status_of,
 )
-from canopywatch.twodate.images import BLOCK, FLOATS, Image
 
 TRANSITION = Layer(
     "transition", "uint8", 255, "0 outside, 1 inside, 2 loss, 3 gain, 4 false loss, 5 false gain"

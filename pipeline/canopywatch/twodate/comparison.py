@@ -16,14 +16,25 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from canopywatch.core.layers import STATUS, Layer, Status
+from canopywatch.cube.alignment import align, cut_to
+from canopywatch.cube.coverage import Mask, open_mask
+from canopywatch.cube.images import FLOATS, GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.cube.windows import OpenJob, open_job
 from canopywatch.errors import InputError
 from canopywatch.job import Job
-from canopywatch.twodate.align import align, cut_to
 from canopywatch.twodate.assumption import UNMAPPED_LOSS, assumption_warnings, unmapped_loss
 from canopywatch.twodate.autochange import MAX_RED, Autochange, BiomassBands, despeckled
 from canopywatch.twodate.classification import class_maps
 from canopywatch.twodate.classmaps import MIN_WIDTH, ClassChange, class_images
+from canopywatch.twodate.dates import (
+    Input,
+    class_map,
+    has_ndvi,
+    image_of,
+    lowest_ndvi,
+    only,
+    open_dates,
+)
 from canopywatch.twodate.differences import Alteration, ChangeVectors, vegetation_bands
 from canopywatch.twodate.features import as_names
 from canopywatch.twodate.fitting import (
@@ -35,8 +46,6 @@ from canopywatch.twodate.fitting import (
     fit_model,
     sample_pixels,
 )
-from canopywatch.twodate.images import FLOATS, GREEN, NEAR_INFRARED, RED, Image, to_dataset
-from canopywatch.twodate.inputs import DateInput, Input, Mask, open_inputs, open_mask
 
 SIGMAS = 2.0
 
@@ -97,17 +106,18 @@ class _Request:
     seed: int
     options: dict[str, Any]
 
-    def sides(self, *, zero_is_fill: bool = True) -> list[DateInput]:
-        return open_inputs(
+    def sides(self, *, holds_codes: bool = False) -> list[xr.Dataset]:
+        return open_dates(
             self.inputs,
             job=self.job,
             bands=self.options.get("bands"),
             names=[self.options.get(key) for key in ("before_bands", "after_bands")],
-            zero_is_fill=zero_is_fill,
+            zero_is_fill=not holds_codes,
+            holds_codes=holds_codes,
         )
 
     def images(self) -> list[Image]:
-        return [side.image(features="features" in self.options) for side in self.sides()]
+        return [image_of(side, features="features" in self.options) for side in self.sides()]
 
 
 def set_up_method(
@@ -146,7 +156,7 @@ def _change_vectors(request: _Request) -> MethodSetup:
         before, after = request.images()
     else:
         before, after = (
-            vegetation_bands(_vegetation_input(side).image()) for side in request.sides()
+            vegetation_bands(image_of(_vegetation_input(side))) for side in request.sides()
         )
     if not (shared := tuple(band for band in before.bands if band in after.bands)):
         raise InputError(
@@ -158,10 +168,10 @@ def _change_vectors(request: _Request) -> MethodSetup:
     return MethodSetup(method, align([before.select(shared), after.select(shared)]))
 
 
-def _vegetation_input(side: DateInput) -> DateInput:
+def _vegetation_input(side: xr.Dataset) -> xr.Dataset:
     """Drop the bands of a series that change vectors do not use, so that they are not read."""
     needed = (*GREEN, *RED, *NEAR_INFRARED)
-    return side.only(needed) if side.is_series and side.has_ndvi else side
+    return only(side, needed) if "time" in side.dims and has_ndvi(side) else side
 
 
 def _alteration(request: _Request) -> MethodSetup:
@@ -178,14 +188,14 @@ def _class_change(request: _Request) -> MethodSetup:
         raise InputError(f"min_width = {width!r}. Give a whole number of pixels from 1 to 99.")
     if {"max_distance_m", "loss_only"} <= options.keys():
         raise InputError("max_distance_m filters gain, which loss_only leaves out. Remove one.")
-    sides = request.sides(zero_is_fill="labels" in options)
+    sides = request.sides(holds_codes="labels" not in options)
     wanted = options.get("classes", ())
     wanted = as_names(wanted if isinstance(wanted, Sequence) else [wanted])
     if "labels" in options:
         maps, classes = _learn_maps(request, sides, wanted)
     else:
-        maps, classes = [side.class_map() for side in sides], _class_values(wanted)
-    ndvi = [side.lowest_ndvi() for side in _ndvi_inputs(request, sides)]
+        maps, classes = [class_map(side) for side in sides], _class_values(wanted)
+    ndvi = [lowest_ndvi(side) for side in _ndvi_inputs(request, sides)]
     if "threshold" in options and not ndvi:
         raise InputError("The threshold is that of the NDVI test. Give ndvi too, or remove it.")
     aligned = align([*maps, *ndvi])
@@ -200,14 +210,14 @@ def _class_change(request: _Request) -> MethodSetup:
     return MethodSetup(method, images, assumes_little_change=False)
 
 
-def _ndvi_inputs(request: _Request, sides: list[DateInput]) -> list[DateInput]:
+def _ndvi_inputs(request: _Request, sides: list[xr.Dataset]) -> list[xr.Dataset]:
     """Return the inputs of the NDVI test: those given, or the imagery that is classified."""
     if (ndvi := request.options.get("ndvi")) is None:
-        usable = "labels" in request.options and all(side.has_ndvi for side in sides)
+        usable = "labels" in request.options and all(map(has_ndvi, sides))
         return sides if usable else []
     if not isinstance(ndvi, tuple | list) or len(ndvi) != 2:
         raise InputError("ndvi takes two images or windows: the earlier one, then the later.")
-    return open_inputs(ndvi, job=request.job, zero_is_fill=False)
+    return open_dates(ndvi, job=request.job, zero_is_fill=False)
 
 
 def _class_values(wanted: Sequence[str]) -> list[float]:
@@ -220,10 +230,10 @@ def _class_values(wanted: Sequence[str]) -> list[float]:
 
 
 def _learn_maps(
-    request: _Request, sides: list[DateInput], wanted: Sequence[str]
+    request: _Request, sides: list[xr.Dataset], wanted: Sequence[str]
 ) -> tuple[list[Image], list[float]]:
     """Classify both dates by the labels. Return the maps, and the codes of the `wanted` labels."""
-    images = [side.image(features=side.is_series) for side in sides]
+    images = [image_of(side, features="time" in side.dims) for side in sides]
     labels, column = request.options["labels"], request.options.get("column")
     names, maps = class_maps(images, images[0], labels, column=column, seed=request.seed)
     codes = {name.casefold(): code for code, name in enumerate(names, 1)}
@@ -316,7 +326,7 @@ def build_comparison(
     layers = setup.method.layers
     maps = apply_model(_apply, model, arrays, layers)
     variables = {layer.name: _layer_variable(layer, maps[layer.name]) for layer in layers}
-    result = to_dataset(variables | _output_variables(setup.outputs, model), earlier)
+    result = earlier.to_dataset(variables | _output_variables(setup.outputs, model))
     labels = {f"{layer.name}_band": list(layer.bands) for layer in layers if layer.bands}
     result = result.assign_coords(labels).assign_attrs(method=method)
     return Comparison(result, layers, tuple(images))

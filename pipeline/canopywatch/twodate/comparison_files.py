@@ -16,6 +16,8 @@ from dask.delayed import Delayed
 from canopywatch import __version__
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import Layer
+from canopywatch.cube.alignment import blocks_of
+from canopywatch.cube.images import GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.cube.windows import Dates, date_window
 from canopywatch.display import patches_as_text
 from canopywatch.errors import InputError, redact
@@ -34,12 +36,10 @@ from canopywatch.products.summary import (
     REPORT_FILE,
 )
 from canopywatch.state.output import explaining_storage
-from canopywatch.twodate.align import blocks_of
 from canopywatch.twodate.assumption import UNMAPPED_LOSS, assumption_warnings
 from canopywatch.twodate.autochange import PLOT_CAPTION, threshold_plot
 from canopywatch.twodate.comparison import Options, build_comparison
 from canopywatch.twodate.fitting import FEW_BLOCKS
-from canopywatch.twodate.images import GREEN, NEAR_INFRARED, RED, Image
 
 RECORD_FILE = "compare.json"
 PLOT_FILE = "threshold.png"

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from canopywatch.core.layers import STATUS, Layer
+from canopywatch.cube.images import FLOATS, GREEN, RED, Image
 from canopywatch.cube.indices import normalised_difference
 from canopywatch.errors import InputError
 from canopywatch.kernels.compile import kernel
 from canopywatch.kernels.lanes import WIDTH, fma, full, load, store
 from canopywatch.twodate.fitting import MIN_DEVIATION, ModelOutput, PixelSample, status_of
-from canopywatch.twodate.images import FLOATS, GREEN, RED, Image
 
 VECTOR_LENGTH = Layer("magnitude", "float32", np.nan, "Length of the standardised change vector")
 

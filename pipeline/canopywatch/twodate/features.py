@@ -7,17 +7,19 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from canopywatch.cube.images import FLOATS
 from canopywatch.cube.indices import INDICES, bands_for, signal_name, signal_series
+from canopywatch.cube.rasters import open_imagery
 from canopywatch.errors import InputError
 from canopywatch.kernels import kalman
 from canopywatch.kernels.irls import harmonic_design
-from canopywatch.twodate.images import FLOATS, as_bands
 
 STATISTICS = ("min", "p10", "p50", "p90", "max", "mean", "sd")
 OBSERVATIONS = "observations"
 MAX_HARMONICS = 3
 _QUANTILES = {"min": 0.0, "p10": 0.1, "p50": 0.5, "p90": 0.9, "max": 1.0}
 _LEAST_NOISE = 1e-4
+_MAX_CHUNK_VALUES = 2**25
 
 CONFIDENCE = 0.9
 
@@ -32,7 +34,7 @@ def time_features(
     """Describe each pixel's series by its statistics and its seasonal cycle.
 
     Args:
-        cube: Bands of (time, y, x), as reflectance or dB, with NaN where masked.
+        cube: Bands of (time, y, x), in any form that `detect` takes.
         signals: Bands and indices. The default is every band, and every index that the bands allow.
         statistics: Any of min, p10, p50, p90, max, mean and sd, taken over the clear observations.
         harmonics: The number of harmonics to fit, from 0 to 3.
@@ -42,9 +44,18 @@ def time_features(
         Harmonics add `_level`, and `_amplitude1` and `_phase1` (radians after 1 January) and so on,
         each with a `_ci` that is half of its 90% interval. `observations` counts the clear dates.
     """
-    bands = as_bands(cube, "the cube")
-    statistics = as_names(statistics)
+    return describe_series(open_imagery(cube, "the cube"), signals, as_names(statistics), harmonics)
+
+
+def describe_series(
+    bands: xr.Dataset,
+    signals: Sequence[str] | None = None,
+    statistics: Sequence[str] = STATISTICS,
+    harmonics: int = 0,
+) -> xr.Dataset:
+    """Return the `time_features` of a cube that is adapted already."""
     _check(bands, statistics, harmonics)
+    bands = bands.drop_vars([name for name, band in bands.items() if "time" not in band.dims])
     series = {name: signal_series(bands, name) for name in _signal_names(bands, signals)}
     features: dict[str, da.Array] = {}
     for name, values in series.items():
@@ -60,18 +71,13 @@ def time_features(
     return _like(bands, features)
 
 
-def composite(bands: xr.Dataset) -> xr.Dataset:
-    """Replace each (time, y, x) band by its median over time."""
-    medians = {
-        str(name): statistic(band.data, "p50") if "time" in band.dims else band.data
-        for name, band in bands.items()
-    }
-    return _like(bands, medians)
-
-
-def statistic(series: da.Array, name: str) -> da.Array:
-    """Reduce a (time, y, x) array to one of `STATISTICS`, as (y, x)."""
-    return _reduce(series, "", [name], _statistics, [name])[name]
+def composite(bands: xr.Dataset, statistic: str = "p50") -> xr.Dataset:
+    """Replace each (time, y, x) band by one of its `STATISTICS`, which is the median by default."""
+    for name, band in bands.items():
+        if "time" in band.dims:
+            reduced = _reduce(band.data, "", [statistic], _statistics, [statistic])
+            bands = bands.assign({name: (("y", "x"), reduced[statistic])})
+    return bands.drop_dims("time", errors="ignore")
 
 
 def is_feature(name: str) -> bool:
@@ -94,8 +100,11 @@ def _signal_names(bands: xr.Dataset, signals: Sequence[str] | None) -> list[str]
 
 
 def _check(bands: xr.Dataset, statistics: Sequence[str], harmonics: int) -> None:
-    if still := [name for name, band in bands.items() if "time" not in band.dims]:
-        raise InputError(f"Band {still[0]} has no time dimension. Give a (time, y, x) cube.")
+    if "time" not in bands.dims:
+        raise InputError(
+            f"Time features need a series, and {bands.attrs['name']} has no time dimension. Give "
+            "a (time, y, x) cube, or date windows of a job."
+        )
     if unknown := [name for name in statistics if name not in STATISTICS]:
         raise InputError(f"Unknown statistic {unknown[0]!r}. Known: {', '.join(STATISTICS)}.")
     if harmonics not in range(MAX_HARMONICS + 1):
@@ -110,6 +119,8 @@ def _reduce(
     """Map `function`, which turns (date, pixel) values into a row for each name, over blocks."""
     if not names:
         return {}
+    is_large = len(series) * series.chunksize[1] * series.chunksize[2] > _MAX_CHUNK_VALUES
+    series = series.rechunk((-1, "auto", "auto") if is_large else {0: -1})
     chunks = ((len(names),), *series.chunks[1:])
     rows = series.map_blocks(_by_pixel, function, *arguments, chunks=chunks, meta=FLOATS)
     return {prefix + name: rows[number] for number, name in enumerate(names)}

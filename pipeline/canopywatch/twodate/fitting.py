@@ -24,9 +24,9 @@ from canopywatch.core.graphs import MODEL, repeat_tasks
 from canopywatch.core.grid import Window
 from canopywatch.core.hashing import splitmix64
 from canopywatch.core.layers import Layer, Status
+from canopywatch.cube.alignment import blocks_of
+from canopywatch.cube.images import Image
 from canopywatch.errors import InputError
-from canopywatch.twodate.align import blocks_of
-from canopywatch.twodate.images import Image
 
 MAX_PIXELS = 600_000
 MAX_VALUES = 9_000_000

@@ -1,17 +1,16 @@
 """The one adapter for users' xarray objects, which puts them in the form of `open_cube`.
 
-`detect`, `explain`, `train` and `compare` all enter through `adapt`, so they read a cube alike.
+Every analysis enters through `adapt`, so all of them read a cube alike.
 It knows the conventions of stackstac, odc-stac, openEO, xee and CF, and computes no pixel.
 """
 
 from canopywatch.cube.adapter.bands import band_name
-from canopywatch.cube.adapter.dataset import Adapted, adapt, as_dataset, restore_axes
+from canopywatch.cube.adapter.dataset import Adapted, adapt, restore_axes
 from canopywatch.cube.adapter.georeferencing import grid_of, north_up, transform_of
 
 __all__ = [
     "Adapted",
     "adapt",
-    "as_dataset",
     "band_name",
     "grid_of",
     "north_up",

@@ -1,7 +1,7 @@
 """Finding the bands in a user's cube, and giving them the names of Sentinel-2's."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,20 @@ def _labels(array: xr.DataArray, dim: Hashable) -> list[Any]:
     described = np.atleast_1d(array.attrs.get("long_name", ()))
     is_named = len(set(described)) == len(labels)
     return list(map(str, described)) if is_named else [f"band{number}" for number in labels]
+
+
+def with_names(
+    bands: dict[str, xr.Variable], names: Sequence[str], name: str
+) -> dict[str, xr.Variable]:
+    """Give `bands` the user's `names` in their order. Those may leave out the cloud masks."""
+    old = [key for key in bands if len(names) == len(bands) or not mask_kind(key)]
+    if not len(old) == len(names) == len(set(map(band_name, names))):
+        raise InputError(
+            f"The {len(old)} bands of {name} cannot be called {', '.join(names)}. Give each a name "
+            "of its own, in their order, with before_bands and after_bands."
+        )
+    new = dict(zip(old, map(band_name, names), strict=True))
+    return {new.get(key, key): band for key, band in bands.items()}
 
 
 def name_bands(

@@ -20,6 +20,7 @@ _MAYBE_MASK = re.compile(
     r"(?i)cloud|clear|valid|quality|fmask|cldprb|classification|(?<![a-z])qai?(?![a-z])"
     r"|^(mask|cs|cs_cdf|clp|flags?)$"
 )
+_NAMES_CLOUD = re.compile(r"(?i)cloud|fmask|cldprb|^(cs|cs_cdf|clp)$")
 _SCORE = re.compile(r"(?i)prob|prb|score|^(cs|cs_cdf|clp)$")
 _CLEAR_MEANING = re.compile(
     r"(?i)(clear|valid|cloud_?free|no_?cloud)(_?(land|sky|pixel))?|land|(not?_?)?vegetat\w+|bare\w*"
@@ -98,8 +99,9 @@ def choose_rule(
         return None
     for candidate, wording in _candidates(name, codes[seen]):
         cloudy = seen & (classify(codes, candidate) != CLEAR)
-        # A map of the felling would be bright too, but it stays.
-        if _is_cloud(values[cloudy], values[seen & ~cloudy], band) and comes_and_goes(cloudy, seen):
+        # A map of the felling would be bright too, but it stays. In one image only the name tells.
+        passes = comes_and_goes(cloudy, seen) if len(codes) > 1 else _NAMES_CLOUD.search(name)
+        if passes and _is_cloud(values[cloudy], values[seen & ~cloudy], band):
             notes.append(f"{name} is {wording}, as the pixels show")
             return candidate
     notes.append(
@@ -179,6 +181,6 @@ def classify(codes: np.ndarray, rule: Rule | None) -> np.ndarray:
     """Return the class of each code, as in `core.quality`. Without a rule, all are clear."""
     if rule is None:
         return np.full(codes.shape, CLEAR, np.uint8)
-    if codes.dtype.kind == "f" and isinstance(rule, MaskRule):
+    if codes.dtype.kind == "f" and isinstance(rule, MaskRule) and (codes > np.floor(codes)).any():
         codes = whole_codes(codes)
     return rule.classify(codes.astype(np.uint8) if codes.dtype == bool else codes)

@@ -1,7 +1,7 @@
 """The adapter's steps in order, and the one task that settles what only the pixels can tell."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from canopywatch.core.quality import CLEAR, UNSEEN, MaskRule, mask_kind
 from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS, SIGNALS
 from canopywatch.cube.adapter import clouds, units
 from canopywatch.cube.adapter.acquisitions import Slices, group_slices, mosaic, with_dates
-from canopywatch.cube.adapter.bands import band_name, name_bands, split_bands
+from canopywatch.cube.adapter.bands import band_name, name_bands, split_bands, with_names
 from canopywatch.cube.adapter.fills import FILL_KEYS, fill_values, undeclared_fills, without_fills
 from canopywatch.cube.adapter.georeferencing import (
     GRID_MAPPING,
@@ -30,6 +30,8 @@ from canopywatch.errors import InputError
 
 _IMAGE_CHUNK, _SERIES_CHUNK = 1024, 256
 _SAMPLE_PIXELS = 48 * 48
+_WINDOWS, _WINDOW_PIXELS = 9, 64 * 64
+"""A cube with more pixels than these windows hold is sampled only within them."""
 _LARGEST_KEPT_BYTES = 2**27
 """A larger band is read again after its sample, so that Dask need not keep all of it meanwhile."""
 _OPTICAL = SIGNALS.keys() - RADAR_BANDS
@@ -49,19 +51,14 @@ class Adapted:
     """Computes to one line of text, which is empty if nothing was assumed."""
 
 
-def as_dataset(
-    cube: xr.Dataset | xr.DataArray, name: str = "the cube", *, needs_time: bool = True
-) -> xr.Dataset:
-    """Return the Dataset of `adapt`, for callers that need no more."""
-    return adapt(cube, name, needs_time=needs_time).dataset
-
-
 def adapt(
     cube: xr.Dataset | xr.DataArray,
     name: str = "the cube",
     *,
     needs_time: bool = True,
     keep_units: bool = False,
+    holds_codes: bool = False,
+    names: Sequence[str] = (),
     announce: bool = True,
 ) -> Adapted:
     """Make a lazy Dataset with one float32 variable for each band of a user's cube.
@@ -74,8 +71,10 @@ def adapt(
         name: What messages call the cube.
         needs_time: If true, the bands are the variables that have dates, as (time, y, x),
             (time, points) or (time,), and they become reflectance. If false, they are those of
-            (y, x) or (time, y, x), and only a declared scale is applied.
+            (y, x) or (time, y, x), and reflectance × 10,000 that declares no scale stays so.
         keep_units: Apply no scale at all. ESA's offset is still removed.
+        holds_codes: The values are classes whatever their name, so nothing is guessed of them.
+        names: New names for the bands, in their order.
         announce: Log what was assumed, once the pixels that decide it are computed.
     """
     if not isinstance(cube, xr.Dataset | xr.DataArray):
@@ -86,18 +85,20 @@ def adapt(
     cube = split_bands(cube, needs_name=needs_time)
     axes = find_axes(cube)
     cube = georeference(cube, axes, notes).assign_attrs(original_dims=axes)
-    cube, is_image = _with_time(cube, name, notes, needs_time)
+    cube, is_image, has_dates = _with_time(cube, name, notes, needs_time)
     cube = cube.set_coords([key for key in ("sensor", "orbit") if key in cube.data_vars])
     # The bands of `open_cube` are masked reflectance already, and its slices are acquisitions.
     is_finished = {"sensor", "orbit", COVER} <= set(cube.coords) and "platform" not in cube.attrs
     slices, bands = Slices.of(cube), _lazy_bands(cube, name, needs_time)
+    bands = with_names(bands, names, name) if names else bands
     bands = name_bands(bands, slices, name, notes, strict=needs_time)
-    has_dates = slices.times.dtype.kind == "M"
     groups = group_slices(cube, slices, exact=is_finished) if has_dates else []
     if repeats := sum(len(group) - 1 for group in groups):
         notes.append(f"{len(slices.times)} slices are mosaicked into {len(groups)} acquisitions")
 
-    reader = _Reader(slices, bands, notes, is_finished, needs_time, keep_units)
+    reader = _Reader(
+        slices, bands, notes, is_finished or holds_codes, has_dates, needs_time, keep_units
+    )
     findings = reader.examine("Assumed" if needs_time else f"Assumed of {name}", announce)
     variables = reader.read(findings, groups if repeats else None)
     coords = cube.drop_vars([*cube.data_vars, *variables], errors="ignore")
@@ -109,6 +110,11 @@ def adapt(
         coords = coords.isel(time=[group[0] for group in groups]).assign_coords(time=firsts)
     dataset = coords.assign(variables)
     dataset = dataset.isel(time=0, drop=True) if is_image else dataset
+    still = [key for key, values in cube.items() if set(values.dims) == {"y", "x"}]
+    if still and not needs_time:
+        # Layers without dates, such as elevation beside a series, are features too.
+        layers = xr.Dataset({key: cube.variables[key] for key in still})
+        dataset = dataset.assign(adapt(layers, name, needs_time=False).dataset)
     return Adapted(dataset, findings.line)
 
 
@@ -130,16 +136,23 @@ def restore_axes(result: xr.Dataset, adapted: xr.Dataset) -> xr.Dataset:
 
 def _with_time(
     cube: xr.Dataset, name: str, notes: list[str], needs_time: bool
-) -> tuple[xr.Dataset, bool]:
-    """Return the cube with a dimension `time`, and whether that was added to a single image."""
+) -> tuple[xr.Dataset, bool, bool]:
+    """Return the cube with a dimension `time`, whether it is one image, and if it has dates."""
     try:
-        return with_dates(cube, name, notes), False
+        return with_dates(cube, name, notes), False, True
     except InputError:
         if needs_time:
             raise
-    if "time" in cube.dims:
-        return cube, False
-    return cube.expand_dims("time") if "time" in cube.coords else cube.expand_dims(time=1), True
+    if "time" in cube.dims and any("time" in band.dims for band in cube.values()):
+        return cube, False, False
+    cube = cube.drop_dims("time", errors="ignore")
+    cube = cube.reset_coords([key for key in cube.coords if mask_kind(str(key))])
+    # Adding a dimension would read a whole file that is not in chunks.
+    unchunked = {key: cube.variables[key] for key in cube if cube[key].chunks is None}
+    sides = {key: [_IMAGE_CHUNK] * 2 for key, band in unchunked.items() if band.ndim == 2}
+    cube = cube.assign({key: in_chunks(unchunked[key], sides[key]) for key in sides})
+    cube = cube.expand_dims("time") if "time" in cube.coords else cube.expand_dims(time=1)
+    return cube, True, cube["time"].dtype.kind == "M" and bool(cube["time"].notnull().all())
 
 
 def _lazy_bands(cube: xr.Dataset, name: str, needs_time: bool) -> dict[str, xr.Variable]:
@@ -268,13 +281,15 @@ class _Reader:
     bands: dict[str, xr.Variable]
     notes: list[str]
     is_finished: bool
+    """Whether the values are known to need no guess about their fills and units."""
+    has_dates: bool
     needs_time: bool
     keep_units: bool
 
     def __post_init__(self) -> None:
         self.optical = [name for name in dict.fromkeys(_SAMPLE_ORDER) if name in self.bands]
         others = [name for name in self.bands if name not in RADAR_BANDS]
-        only_known = not (self.optical and self.needs_time) or self.is_finished
+        only_known = not self.optical or self.is_finished
         masks = clouds.find_masks(others, only_known=only_known)
         self.shown = next(
             iter([*self.optical, *(name for name in others if name not in masks)]), ""
@@ -286,17 +301,18 @@ class _Reader:
                     "Put it on the bands' grid with .rio.reproject_match(), or drop it."
                 )
         self.masks = list(filter(self._is_on_grid, masks))
-        # Two images are compared in their own units, unless their metadata tells of an offset.
-        has_baselines = np.isfinite(self.slices.baselines).any()
-        examines = not self.is_finished and (self.needs_time or has_baselines)
-        has_dates = self.slices.times.dtype.kind == "M"
-        self.examined = list(filter(self._is_on_grid, self.optical)) * bool(examines and has_dates)
+        # ESA's offset is judged by the dates, so an image without any is taken as declared.
+        examines = self.has_dates and not self.is_finished
+        self.examined = list(filter(self._is_on_grid, self.optical)) if examines else []
 
     def _is_on_grid(self, name: str) -> bool:
         return self.bands[name].dims == self.bands[self.shown].dims
 
     def _fills(self, name: str) -> tuple[float, ...]:
-        fills = fill_values(self.bands[name].attrs, name if name in self.examined else None)
+        attrs = self.bands[name].attrs
+        is_unsaid = not (self.is_finished or attrs.keys() & FILL_KEYS)
+        guesses = name in self.examined or (is_unsaid and name in self.optical)
+        fills = fill_values(attrs, name if guesses else None)
         # Many files declare 0 as the fill of every band, though in a mask it may mean clear.
         return tuple(fill for fill in fills if fill or name not in self.masks)
 
@@ -315,9 +331,9 @@ class _Reader:
         if not wanted or not self.bands[self.shown].size:
             self.masks, self.examined = [], []
             found = _Examination(self.slices, {}, {}, [], self.notes, title, announce).run({})
-            return dask.delayed(found, traverse=False)
+            return dask.delayed(found, traverse=False, pure=True)
         samples = {name: _sample(self.bands[name].data) for name in wanted}
-        return dask.delayed(examination.run)(samples)
+        return dask.delayed(examination.run, pure=True)(samples)
 
     def read(
         self, findings: Delayed, groups: list[list[int]] | None
@@ -353,28 +369,49 @@ class _Reader:
         if name in self.examined:
             dates = da.arange(len(values), chunks=values.chunks[:1])
             dates = dates[(slice(None), *(np.newaxis,) * (band.ndim - 1))]
-            scaled = not self.keep_units and (self.needs_time or declared != units.Declared())
-            return _elementwise(
-                _convert, np.float32, findings, values, dates, band=name, scaled=scaled
-            )
+            is_kept = not self.needs_time and declared == units.Declared()
+            options = {"band": name, "scaled": not self.keep_units, "keeps_10000": is_kept}
+            return _elementwise(_convert, np.float32, findings, values, dates, **options)
         is_scaled = declared != units.Declared() and not declared.is_from_catalogue
         if is_scaled and (name in RADAR_BANDS or not self.keep_units):
             values = values * np.float32(declared.scale) + np.float32(declared.offset)
         factor = _DECIBELS_PER_DECADE.get(str(band.attrs.get("units")).lower())
-        if name in RADAR_BANDS and factor and self.needs_time:
+        if name in RADAR_BANDS and factor:
             values = factor * da.log10(da.where(values > 0, values, np.float32(np.nan)))
         return values
 
 
 def _sample(values: da.Array) -> da.Array:
-    """Return every date of some pixels that are spread evenly over (time, ...) values."""
-    left, steps = _SAMPLE_PIXELS, {}
-    sizes = sorted(enumerate(values.shape[1:], 1), key=lambda item: item[1])
-    for place, (axis, size) in enumerate(sizes):
-        steps[axis] = math.ceil(size / max(1, round(left ** (1 / (len(sizes) - place)))))
-        left //= math.ceil(size / steps[axis])
-    sample = values[(slice(None), *(slice(None, None, steps[axis]) for axis in sorted(steps)))]
+    """Return every date of some pixels of (time, ...) values, from a bounded number of chunks."""
+    shape = values.shape[1:]
+    if math.prod(shape) <= _WINDOWS * _WINDOW_PIXELS:
+        sample = values[(slice(None), *(slice(0, None, n) for n in _steps(shape, _SAMPLE_PIXELS)))]
+    else:
+        sides = _sides(shape, _WINDOW_PIXELS)
+        steps = _steps(sides, _SAMPLE_PIXELS // _WINDOWS)
+        parts = []
+        for number in range(_WINDOWS):
+            # One window lies in the middle, and no two share a ninth of the rows or the columns.
+            places = (np.resize([number, (4 * number + 6) % _WINDOWS], len(shape)) + 0.5) / _WINDOWS
+            starts = (places * np.subtract(shape, sides)).astype(int)
+            window = map(slice, starts.tolist(), (starts + sides).tolist(), steps)
+            parts.append(values[(slice(None), *window)])
+        sample = da.concatenate(parts, axis=1)
     return computed_apart(sample) if values.nbytes > _LARGEST_KEPT_BYTES else sample
+
+
+def _sides(shape: Sequence[int], pixels: int) -> list[int]:
+    """Return the sides of a box of about `pixels` that fits in `shape` and is nearly square."""
+    sides = list(shape)
+    for place, axis in enumerate(np.argsort(shape, kind="stable")):
+        sides[axis] = min(shape[axis], max(1, round(pixels ** (1 / (len(shape) - place)))))
+        pixels //= sides[axis]
+    return sides
+
+
+def _steps(shape: Sequence[int], pixels: int) -> list[int]:
+    """Return the step along each axis that keeps about `pixels` of `shape`."""
+    return [math.ceil(size / kept) for size, kept in zip(shape, _sides(shape, pixels), strict=True)]
 
 
 def _elementwise(
@@ -399,9 +436,16 @@ def _classes(
 
 
 def _convert(
-    values: np.ndarray, dates: np.ndarray, findings: _Findings, band: str, scaled: bool
+    values: np.ndarray,
+    dates: np.ndarray,
+    findings: _Findings,
+    band: str,
+    scaled: bool,
+    keeps_10000: bool,
 ) -> np.ndarray:
     offsets, scales = (part[dates] for part in findings.conversions[band])
+    if keeps_10000 and np.allclose(findings.conversions[band][1], 1 / 10_000):
+        scaled = False
     if findings.fills[band]:
         values = without_fills(values, findings.fills[band])
     if offsets.any():

@@ -124,7 +124,14 @@ def north_up(cube: xr.Dataset) -> xr.Dataset:
 
 
 def transform_of(cube: xr.Dataset, name: str = "the cube") -> Affine:
-    """Return the transform from the coordinates, as a stored one goes stale in a sliced cube."""
+    """Return the transform of the coordinates, as a stored one goes stale in a sliced cube.
+
+    The stored one is more exact where they agree, and is all that a rotated raster has.
+    """
+    text = cube[GRID_MAPPING].attrs.get("GeoTransform") if GRID_MAPPING in cube.coords else None
+    written = Affine.from_gdal(*map(float, text.split())) if isinstance(text, str) else None
+    if written and not {"x", "y"} & set(cube.coords):
+        return written
     steps, edges = [], []
     stored = cube.rio.transform() if min(cube.sizes["x"], cube.sizes["y"]) < 2 else None
     for axis, dim in enumerate("xy"):
@@ -137,7 +144,8 @@ def transform_of(cube: xr.Dataset, name: str = "the cube") -> Affine:
             raise InputError(f"The {dim} of {name} is not evenly spaced. Put it on a regular grid.")
         steps.append(step)
         edges.append(centres[0] - step / 2)
-    return Affine(steps[0], 0, edges[0], 0, steps[1], edges[1])
+    found = Affine(steps[0], 0, edges[0], 0, steps[1], edges[1])
+    return written if written and found.almost_equals(written, 1e-9 * abs(found.a)) else found
 
 
 def grid_of(cube: xr.Dataset) -> Grid:

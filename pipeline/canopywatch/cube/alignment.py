@@ -13,10 +13,10 @@ from dask.highlevelgraph import HighLevelGraph
 from pyproj import CRS, Transformer
 
 from canopywatch.core.grid import Bounds, Window
+from canopywatch.cube.images import BLOCK, FLOATS, Image
 from canopywatch.cube.region import Region
 from canopywatch.errors import InputError
 from canopywatch.io.resampling import Georeference, PixelMapping
-from canopywatch.twodate.images import BLOCK, FLOATS, Image
 
 
 def align(images: Sequence[Image]) -> list[Image]:
@@ -45,7 +45,7 @@ def align(images: Sequence[Image]) -> list[Image]:
 
 
 def cut_to(images: Sequence[Image], region: Region) -> list[Image]:
-    """Aligned images within the bounds of `region`, so that the sample is not spent elsewhere."""
+    """Crop aligned images to the bounds of `region`, so that no sample is spent elsewhere."""
     grid = images[0].grid("A job")
     west, south, east, north = region.in_crs(grid.epsg).bounds
     left, top = (int(np.floor(edge + 1e-6)) for edge in ~grid.transform * (west, north))
