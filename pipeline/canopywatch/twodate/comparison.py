@@ -169,9 +169,9 @@ def _change_vectors(request: _Request) -> MethodSetup:
 
 
 def _vegetation_input(side: xr.Dataset) -> xr.Dataset:
-    """Drop the bands of a series that change vectors do not use, so that they are not read."""
-    needed = (*GREEN, *RED, *NEAR_INFRARED)
-    return only(side, needed) if "time" in side.dims and has_ndvi(side) else side
+    """Drop the bands that change vectors do not use, so that they are not computed."""
+    needed = [band + suffix for band in (*GREEN, *RED, *NEAR_INFRARED) for suffix in ("", "_p50")]
+    return only(side, needed) if has_ndvi(side) else side
 
 
 def _alteration(request: _Request) -> MethodSetup:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask
 import dask.array as da
@@ -13,7 +13,7 @@ from dask.delayed import Delayed
 
 from canopywatch.core.graphs import computed_apart, in_chunks
 from canopywatch.core.layers import COVER
-from canopywatch.core.quality import CLEAR, UNSEEN, MaskRule, mask_kind
+from canopywatch.core.quality import CLEAR, MASKS, UNSEEN, MaskRule, mask_kind
 from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS, SIGNALS
 from canopywatch.cube.adapter import clouds, units
 from canopywatch.cube.adapter.acquisitions import Slices, group_slices, mosaic, with_dates
@@ -329,8 +329,12 @@ class _Reader:
         masks = {name: clouds.declared_rule(self.bands[name].attrs) for name in self.masks}
         examination = _Examination(self.slices, fills, masks, groups, self.notes, title, announce)
         if not wanted or not self.bands[self.shown].size:
-            self.masks, self.examined = [], []
-            found = _Examination(self.slices, {}, {}, [], self.notes, title, announce).run({})
+            self.masks, self.examined, groups = [], [], []
+        # SCL has no variants, so an undated raster that has it need not be read for a sample.
+        is_plain = not self.has_dates and all(mask_kind(name) == "scl" for name in self.masks)
+        if is_plain or not (groups or self.masks):
+            found = replace(examination, masks={}, groups=[]).run({})
+            found.rules.update({name: masks[name] or MASKS["scl"] for name in self.masks})
             return dask.delayed(found, traverse=False, pure=True)
         samples = {name: _sample(self.bands[name].data) for name in wanted}
         return dask.delayed(examination.run, pure=True)(samples)
