@@ -132,8 +132,8 @@ def season(cube, unit, files):
 
 
 def growth_anomaly(cube, unit, files):
-    found = cw.growth_anomaly(cube, "2022-01-11", "2022-12-29", files / "parcel.gpkg")
-    np.testing.assert_allclose(found.growth / 353, NDVI.sel(time="2022")[:, 2, 2].mean(), atol=0.01)
+    found = cw.growth_anomaly(cube, "2022-01-11", "2022-08-07", files / "parcel.gpkg")
+    np.testing.assert_allclose(found.growth / 209, NDVI.sel(time="2022")[:, 2, 2].mean(), atol=0.01)
 
 
 def compare_series(cube, unit, files):
