@@ -3,25 +3,21 @@
 import math
 import re
 from dataclasses import dataclass
-from datetime import datetime
 
 from canopywatch.catalog.documents import Json
 from canopywatch.catalog.fields import band_field, first_of, number, time_of
 from canopywatch.catalog.sensors import Sensor, baseline_of
+from canopywatch.core.offset import FIRST_DAY_WITH_OFFSET, OFFSET, Claim, judge_by_metadata
 from canopywatch.errors import InputError
 from canopywatch.io.rasters import Header
 from canopywatch.job import Source
-
-ESA_OFFSET = -1000.0
-"""From baseline 04.00 on, ESA adds 1000 to every stored value."""
-FIRST_DAY_WITH_OFFSET = datetime(2022, 1, 25)
 
 EXACT_SCALING = "canopywatch:exact_scaling"
 """A property of an item whose scale and offset come from its product's own metadata."""
 CONVERTED = "canopywatch:converted"
 """A property of an item whose files were converted by a tool that may have removed the offset."""
 
-_FIRST_BASELINE_WITH_OFFSET = 4
+_ESA_OFFSET = -float(OFFSET)
 _REMOVED_FLAGS = ("earthsearch:boa_offset_applied", "sentinel:boa_offset_applied")
 _RADAR_UNITS = {"db": "db", "decibel": "db", "power": "power", "amplitude": "amplitude"}
 _COLLECTION_UNITS = {"sentinel-1-rtc": "power"}
@@ -79,29 +75,30 @@ def scaling_of(
 def _sentinel_2_scaling(
     item: Json, href: str, scale: float, declared: float | None, *, has_scale: bool
 ) -> Scaling:
-    properties, baseline = item["properties"], baseline_of(item)
-    is_early = baseline is not None and baseline < _FIRST_BASELINE_WITH_OFFSET
-    removed = first_of(properties, *_REMOVED_FLAGS)
-    # Earth Search declares the offset even where it has removed it from its COGs, and its flag
-    # is false on some from which it has. Its JP2 files are ESA's own.
-    if removed is not None and not href.partition("?")[0].lower().endswith(".jp2"):
-        is_gone = is_early or str(removed).lower() == "true"
-        return Scaling(scale, 0.0) if is_gone else Scaling(scale, ESA_OFFSET, in_doubt=True)
-    if is_early and declared in (None, 0, ESA_OFFSET):
+    properties = item["properties"]
+    flag = first_of(properties, *_REMOVED_FLAGS)
+    # Earth Search declares the offset even where it has removed it from its COGs, so there only
+    # its flag counts. Its JP2 files are ESA's own.
+    has_flag = flag is not None and not href.partition("?")[0].lower().endswith(".jp2")
+    removed = "" if not has_flag else "true" if str(flag).lower() == "true" else "false"
+    claim = judge_by_metadata(baseline_of(item), removed)
+    if claim is Claim.PERHAPS_REMOVED:
+        return Scaling(scale, _ESA_OFFSET, in_doubt=True)
+    if has_flag or (claim is Claim.NEVER_ADDED and declared in (None, 0, _ESA_OFFSET)):
         return Scaling(scale, 0.0)
-    if declared == 0 and baseline is not None:
-        return Scaling(scale, ESA_OFFSET, in_doubt=True, by_default=True)
+    if declared == 0 and claim is Claim.ADDED:
+        return Scaling(scale, _ESA_OFFSET, in_doubt=True, by_default=True)
     if declared is not None:
         return Scaling(scale, declared)
     # THEIA corrects the atmosphere itself, and adds no offset.
     if re.match(r"SENTINEL2[A-Z]_\d{8}-", str(item["id"])):
         return Scaling(scale, 0.0)
-    if baseline is not None:
-        return Scaling(scale, ESA_OFFSET, in_doubt=bool(properties.get(CONVERTED)))
+    if claim is Claim.ADDED:
+        return Scaling(scale, _ESA_OFFSET, in_doubt=bool(properties.get(CONVERTED)))
     # Nothing is said. A scale without an offset means none, unless it may have been overlooked.
     if has_scale and time_of(properties) < FIRST_DAY_WITH_OFFSET:
         return Scaling(scale, 0.0)
-    return Scaling(scale, ESA_OFFSET, in_doubt=True)
+    return Scaling(scale, _ESA_OFFSET, in_doubt=True)
 
 
 def _check_offset(offset: float, scale: float, sensor: Sensor) -> None:

@@ -14,9 +14,9 @@ import shapely
 from canopywatch import cluster
 from canopywatch.catalog import find_scenes
 from canopywatch.catalog.api import Days
-from canopywatch.catalog.values import FIRST_DAY_WITH_OFFSET
 from canopywatch.cluster.workers import check_access
 from canopywatch.core.grid import Window
+from canopywatch.core.offset import FIRST_DAY_WITH_OFFSET
 from canopywatch.core.plausibility import check_reflectance
 from canopywatch.core.scenes import Acquisition, Scene, SkippedScene
 from canopywatch.cube.loading import read_observations

@@ -14,21 +14,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from canopywatch.core import offset as esa
+from canopywatch.core.offset import DARK_BANDS, NEAR_INFRARED, Claim
 from canopywatch.core.signals import COMMON_NAMES
 from canopywatch.cube.adapter.acquisitions import Slices
 
-DARK_BANDS = ("B04", "B02", "B03")
-"""Those in which plants reflect well under a tenth, best first."""
-NEAR_INFRARED = ("B8A", "B08")
-
-_ESA_SCALE, _ESA_OFFSET = 0.0001, 0.1
-_FIRST_BASELINE, _FIRST_DAY = 4, np.datetime64("2022-01-25")
-"""From these on, ESA adds its offset."""
+_ESA_OFFSET, _FIRST_DAY = esa.OFFSET * esa.SCALE, np.datetime64(esa.FIRST_DAY_WITH_OFFSET, "D")
 _LANDSAT_SCALE, _LANDSAT_OFFSET, _LANDSAT_FLOOR = 0.0000275, -0.2, 6000
 """Collection 2 stores black as 7273, far above dark ground in reflectance × 10,000."""
 _LARGEST_UNSCALED = 2.5
-_PROVES_NO_OFFSET, _PROVES_TWICE, _TOO_BRIGHT = 0.085, -0.03, 0.2
-"""Limits for the reflectance of the darkest ground in a dark band."""
+_MARGIN = 150
+"""How far below ESA's offset the darkest tenth of the ground may lie, in stored values."""
 _STEP_TOLERANCE, _INFRARED_TOLERANCE = 0.04, 0.08
 _DATE_TOLERANCES = {**dict.fromkeys((*DARK_BANDS, "B12"), 0.03), "B11": 0.05}
 """How far a single date may stray from its season."""
@@ -54,7 +50,7 @@ class Declared:
         # A scale of 1 or more under this name is the size of Earth Engine's pixels.
         if scale is None and (plain := number_in(attrs, "scale")) and plain < 1:
             scale, offset = plain, number_in(attrs, "offset")
-        if scale and offset and scale < 0.01 and offset == -_ESA_OFFSET / _ESA_SCALE:
+        if scale and offset and scale < 0.01 and offset == -esa.OFFSET:
             offset *= scale  # ESA states its offset in stored values
         if (scale or 1, offset or 0) != (1, 0):
             return cls(scale or 1, offset or 0)
@@ -90,6 +86,7 @@ def find_conversion(
     guard to refuse.
     """
     offsets, scales = np.zeros(len(slices.times)), np.ones(len(slices.times))
+    by_baseline = {esa.judge_by_metadata(baseline, "") for baseline in slices.baselines}
     for family in np.unique(slices.families):
         dates = slices.families == family
         sample = {name: values[dates] for name, values in samples.items()}
@@ -98,30 +95,18 @@ def find_conversion(
         may_be_esa = is_optical and family in ("sentinel-2", "")
         # One attribute speaks for all dates, though ESA's offset began in 2022.
         is_doubted = declared.is_from_catalogue or (may_be_esa and np.isclose(offset, -_ESA_OFFSET))
-        is_stated = bool(offset) and not (is_doubted and scale == _ESA_SCALE)
+        is_stated = bool(offset) and not (is_doubted and scale == esa.SCALE)
         shifts = np.full(dates.sum(), offset if is_stated else 0.0)
         if may_be_esa and not is_stated:
-            # Felling darkens the near infrared, so there the brighter ground is unchanged.
-            floors = {
-                name: _by_date(values, 75 if name in NEAR_INFRARED else 10) * scale
-                for name, values in sample.items()
-            }
-            if _lowest(floors[next(iter(floors))]) < _LARGEST_UNSCALED:
-                is_raw = scale == _ESA_SCALE or family == "sentinel-2"
-                is_shown = np.isfinite(next(iter(sample.values()))).sum(axis=1) >= _FEWEST_PIXELS
-                carried = _carried_offsets(
-                    floors, slices.select(dates), is_shown, bool(offset), is_raw, notes
-                )
-                shifts = -_ESA_OFFSET * carried
-        elif not is_optical and _mixes_baselines(slices):
+            series = _Series(sample, scale, slices.select(dates), notes)
+            if _lowest(series.first) < _LARGEST_UNSCALED:
+                is_raw = scale == esa.SCALE or family == "sentinel-2"
+                shifts = -_ESA_OFFSET * series.count_offsets(bool(offset), is_raw)
+        elif not is_optical and {Claim.ADDED, Claim.NEVER_ADDED} <= by_baseline:
             notes.append(f"{next(iter(sample))} was computed from bands WITHOUT ESA's offset")
         # In single precision, -0.1 / 0.0001 is exactly -1000, as in a run.
         offsets[dates], scales[dates] = shifts / scale, scale
     return offsets.astype(np.float32), scales.astype(np.float32)
-
-
-def _mixes_baselines(slices: Slices) -> bool:
-    return bool((slices.baselines >= _FIRST_BASELINE).any() and (slices.baselines < 4).any())
 
 
 def _find_scale(
@@ -153,165 +138,143 @@ def _find_scale(
         notes.append("bands are stored as in Landsat Collection 2")
         return _LANDSAT_SCALE, _LANDSAT_OFFSET
     notes.append(f"{subject} stored × 10,000")
-    return _ESA_SCALE, 0
+    return esa.SCALE, 0
 
 
-def _carried_offsets(
-    floors: Mapping[str, np.ndarray],
-    slices: Slices,
-    is_shown: np.ndarray,
-    is_declared: bool,
-    is_raw: bool,
-    notes: list[str],
-) -> np.ndarray:
-    """Return how often each date's values hold ESA's offset: 1, 0, or -1 if it was removed twice.
+class _Series:
+    """The dates of a sample, which ESA's offset shifts against each other."""
 
-    Args:
-        floors: For each sampled band, the reflectance of its unchanged ground on each date.
-        is_shown: Whether a date has enough clear pixels to be judged by itself.
-        is_declared: Whether the cube or its catalogue gave all dates an offset.
-        is_raw: Whether the values may be Sentinel-2's as they were delivered.
-    """
-    name, floor = next(iter(floors.items()))
-    dark = floor if name in DARK_BANDS else np.full(len(floor), np.nan)
-    has_baseline = np.isfinite(slices.baselines)
-    is_declared &= has_baseline.any() or not 0 <= _lowest(dark) < _PROVES_NO_OFFSET
-    late = np.where(has_baseline, slices.baselines >= _FIRST_BASELINE, is_declared)
-    carried = np.zeros(len(floor))
-    doubts: list[str] = []
-    if has_baseline.any() or is_declared:
-        for flag in ("", "true"):
-            dates = late & (slices.removed == flag)
-            carried[dates] = _by_metadata(floors, dark, dates, ~late, expected=flag == "")
-        # Where Earth Search's flag is false, some scenes have the offset and some have not.
-        doubtful, was_subtracted = (
-            late & (slices.removed == "false"),
-            (dark < 0).any() or -1 in carried,
-        )
-        by_date = -1.0 * (dark < 0) if was_subtracted else ~(dark < _PROVES_NO_OFFSET)
-        carried[doubtful] = by_date[doubtful]
-    elif np.isnan(slices.stated_offsets).all():
-        carried = _by_pixels(floors, dark, slices.times >= _FIRST_DAY, slices.times, is_raw, doubts)
-    stated = np.isfinite(slices.stated_offsets)
-    if name in DARK_BANDS and not stated.any():
-        is_open = ~(slices.baselines < _FIRST_BASELINE) & (slices.removed == "")
-        carried = _with_exceptions(floors, carried, is_open, is_shown, slices.times, notes)
-    notes += [] if carried.any() else doubts
-    carried[stated] = slices.stated_offsets[stated] * _ESA_SCALE / _ESA_OFFSET
-    for sign, what in ((1, "is removed from"), (-1, "was removed twice, and is restored on")):
-        if len(days := slices.times[carried * sign > 0].astype("M8[D]")):
-            span = f"{len(days)} slices from {days[0]} to {days[-1]}"
-            notes.append(f"ESA's offset of 0.1 {what} {span}")
-    if late.any() and not carried.any():
-        notes.append("ESA's offset of 0.1 has been removed already")
-    return carried
+    def __init__(
+        self, sample: Mapping[str, np.ndarray], scale: float, slices: Slices, notes: list[str]
+    ) -> None:
+        self.slices, self.times, self.notes = slices, slices.times, notes
+        # Felling darkens the near infrared, so there the brighter ground is unchanged.
+        self.floors = {
+            name: _by_date(values, 75 if name in NEAR_INFRARED else 10) * scale
+            for name, values in sample.items()
+        }
+        """For each sampled band, the reflectance of its unchanged ground on each date."""
+        self.band, self.first = next(iter(self.floors.items()))
+        self.dark = self.first if self.band in DARK_BANDS else np.full(len(self.times), np.nan)
+        self.is_shown = np.isfinite(sample[self.band]).sum(axis=1) >= _FEWEST_PIXELS
 
+    def count_offsets(self, is_declared: bool, is_raw: bool) -> np.ndarray:
+        """Return how often each date holds ESA's offset: 1, 0, or -1 if it was removed twice.
 
-def _by_metadata(
-    floors: Mapping[str, np.ndarray],
-    dark: np.ndarray,
-    dates: np.ndarray,
-    early: np.ndarray,
-    *,
-    expected: bool,
-) -> int:
-    """Judge `dates` of one kind together: as the metadata has it, unless the pixels disprove it."""
-    lowest = _lowest(dark[dates])
-    if np.isfinite(lowest):
-        # Earth Search leaves no value below zero when it removes the offset.
-        if lowest < (_PROVES_TWICE if expected else 0):
-            return -1
-        return int(expected and lowest >= _PROVES_NO_OFFSET)
-    steps = [_typical(floor[dates]) - _typical(floor[early]) for floor in floors.values()]
-    nearest = {
-        int(np.clip(round(step / _ESA_OFFSET), -1, 1)) for step in steps if np.isfinite(step)
-    }
-    return nearest.pop() if len(nearest) == 1 else int(expected)
-
-
-def _by_pixels(
-    floors: Mapping[str, np.ndarray],
-    dark: np.ndarray,
-    late: np.ndarray,
-    times: np.ndarray,
-    is_raw: bool,
-    notes: list[str],
-) -> np.ndarray:
-    """Find the offset in a cube without baselines, from ESA's first day on or everywhere."""
-    before, after = _lowest(dark[~late]), _lowest(dark[late])
-    if is_raw and _ESA_OFFSET <= np.fmin(before, after) < _TOO_BRIGHT:
-        return np.ones(len(times))
-    if is_raw and after < _PROVES_TWICE:
-        return -1.0 * (late | (before < _PROVES_TWICE))
-    if is_raw and before < _PROVES_TWICE and after < _PROVES_NO_OFFSET:
-        return -1.0 * ~late
-    if after < _PROVES_NO_OFFSET:
-        return np.zeros(len(times))
-    # Felling brightens the red too, but it does not raise the near infrared as well.
-    steps = np.array([_seasonal_step(floor, late, times) for floor in floors.values()])
-    is_loose = np.isin(list(floors), NEAR_INFRARED) & is_raw & (len(floors) > 2)
-    tolerances = np.where(is_loose, _INFRARED_TOLERANCE, _STEP_TOLERANCE)
-    fits = abs(steps - _ESA_OFFSET) < tolerances
-    # A felling shortly before hides the step from a comparison of seasons.
-    sudden = np.array([_sudden_step(floor, late) for floor in floors.values()])
-    is_sudden = is_raw and len(steps) > 2 and (abs(sudden - _ESA_OFFSET) < _STEP_TOLERANCE).all()
-    if is_sudden or (fits.all() and (is_raw or len(steps) > 1)):
-        return late.astype(float)
-    if fits.all() or (is_raw and before < _PROVES_NO_OFFSET and after >= _ESA_OFFSET):
-        notes.append(
-            f"ESA's offset is NOT removed, although {next(iter(floors))} is brighter from "
-            f"{_FIRST_DAY} on {_OFFSET_REMEDY}"
-        )
-    return np.zeros(len(times))
-
-
-def _with_exceptions(
-    floors: Mapping[str, np.ndarray],
-    carried: np.ndarray,
-    is_open: np.ndarray,
-    is_shown: np.ndarray,
-    times: np.ndarray,
-    notes: list[str],
-) -> np.ndarray:
-    """Correct `carried` on the `is_open` dates, as archives mix old scenes with reprocessed ones.
-
-    Dates that are too dark for the offset lose it. Those that are bright enough gain it, if most
-    of them lie 0.1 above their season in every band, which haze and snow do not.
-    """
-    too_dark = is_open & (carried == 1) & (next(iter(floors.values())) < _PROVES_NO_OFFSET)
-    if (too_dark & is_shown).any():
-        carried = np.where(too_dark, 0, carried)
-    levels = {name: floor - _ESA_OFFSET * carried for name, floor in floors.items()}
-    dark = next(iter(levels.values()))
-    is_plain = is_shown & (dark < _PROVES_NO_OFFSET)
-    is_bright = is_open & (carried < 1) & (dark >= _ESA_OFFSET)
-    if len(floors) < 2 or is_plain.sum() < _FEWEST_DATES:
+        `is_declared` says that the cube or its catalogue gave all dates an offset, and `is_raw`
+        that the values may be Sentinel-2's as they were delivered.
+        """
+        slices, dark, lowest = self.slices, self.dark, _lowest(self.dark)
+        has_baseline, stated = np.isfinite(slices.baselines), np.isfinite(slices.stated_offsets)
+        is_declared &= has_baseline.any() or not (lowest >= 0 and _count(lowest) == 0)
+        claims = np.array(list(map(esa.judge_by_metadata, slices.baselines, slices.removed)))
+        late = (claims != Claim.NEVER_ADDED) & (has_baseline | is_declared)
+        is_open = np.isin(claims, (Claim.ADDED, Claim.UNKNOWN))
+        carried, doubts = np.zeros(len(dark)), list[str]()
+        if has_baseline.any() or is_declared:
+            for dates, expected in ((is_open, True), (claims == Claim.REMOVED, False)):
+                carried[late & dates] = self._check_claim(late & dates, ~late, expected)
+            was_subtracted = (dark < 0).any() or -1 in carried
+            by_date = -1.0 * (dark < 0) if was_subtracted else ~(_count(dark) < 1)
+            carried = np.where(late & (claims == Claim.PERHAPS_REMOVED), by_date, carried)
+        elif not stated.any():
+            carried = self._count_without_baselines(is_raw, doubts)
+        if self.band in DARK_BANDS and not stated.any():
+            carried = self._with_exceptions(carried, is_open)
+        self.notes += [] if carried.any() else doubts
+        carried[stated] = slices.stated_offsets[stated] * esa.SCALE / _ESA_OFFSET
+        for sign, what in ((1, "is removed from"), (-1, "was removed twice, and is restored on")):
+            if len(days := self.times[carried * sign > 0].astype("M8[D]")):
+                span = f"{len(days)} slices from {days[0]} to {days[-1]}"
+                self.notes.append(f"ESA's offset of 0.1 {what} {span}")
+        if late.any() and not carried.any():
+            self.notes.append("ESA's offset of 0.1 has been removed already")
         return carried
-    days = pd.DatetimeIndex(times).dayofyear.to_numpy()
 
-    def fits(date: int) -> bool:
-        apart = abs((days[is_plain] - days[date] + 182) % 365 - 182)
-        in_season = apart <= max(_SEASON_DAYS, apart.min())
-        # Where the forest has changed, only the neighbouring dates resemble this one.
-        is_neighbour = abs(times[is_plain] - times[date]) <= np.timedelta64(_SEASON_DAYS, "D")
-        return any(
-            all(
-                abs(level[date] - _ESA_OFFSET - _typical(level[is_plain][like]))
-                < _DATE_TOLERANCES.get(name, _INFRARED_TOLERANCE)
-                for name, level in levels.items()
+    def _check_claim(self, dates: np.ndarray, early: np.ndarray, expected: bool) -> int:
+        """Judge `dates` together: as their metadata has it, unless the pixels disprove it."""
+        if np.isfinite(lowest := _lowest(self.dark[dates])):
+            # Earth Search leaves no value below zero when it removes the offset.
+            return int(np.fmin(_count(lowest), 1)) if expected else -int(lowest < 0)
+        steps = [_typical(floor[dates]) - _typical(floor[early]) for floor in self.floors.values()]
+        nearest = {
+            int(np.clip(round(step / _ESA_OFFSET), -1, 1)) for step in steps if np.isfinite(step)
+        }
+        return nearest.pop() if len(nearest) == 1 else int(expected)
+
+    def _count_without_baselines(self, is_raw: bool, doubts: list[str]) -> np.ndarray:
+        """Find the offset by the pixels alone, from ESA's first day on or everywhere."""
+        floors, late = self.floors, self.times >= _FIRST_DAY
+        levels = np.array([_lowest(self.dark[~late]), _lowest(self.dark[late])])
+        before, after = _count(levels)
+        if is_raw and _count(np.fmin(*levels)) == 1:
+            return np.ones(len(late))
+        if after < 1:
+            return -1.0 * (is_raw & np.where(late, after < 0, before < 0))
+        # Felling brightens the red too, but it does not raise the near infrared as well.
+        steps = np.array([_seasonal_step(floor, late, self.times) for floor in floors.values()])
+        is_loose = np.isin(list(floors), NEAR_INFRARED) & is_raw & (len(floors) > 2)
+        tolerances = np.where(is_loose, _INFRARED_TOLERANCE, _STEP_TOLERANCE)
+        fits = abs(steps - _ESA_OFFSET) < tolerances
+        # A felling shortly before hides the step from a comparison of seasons.
+        sudden = np.array([_sudden_step(floor, late) for floor in floors.values()])
+        is_sudden = (
+            is_raw and len(steps) > 2 and (abs(sudden - _ESA_OFFSET) < _STEP_TOLERANCE).all()
+        )
+        if is_sudden or (fits.all() and (is_raw or len(steps) > 1)):
+            return late.astype(float)
+        if fits.all() or (is_raw and before < 1 and levels[1] >= _ESA_OFFSET):
+            doubts.append(
+                f"ESA's offset is NOT removed, although {self.band} is brighter from "
+                f"{_FIRST_DAY} on {_OFFSET_REMEDY}"
             )
-            for like in (in_season, is_neighbour)
-        )
+        return np.zeros(len(late))
 
-    verdicts = list(map(fits, np.flatnonzero(is_bright & is_shown).tolist()))
-    if sum(verdicts) >= max(_FEWEST_DATES, len(verdicts) / 2):
-        return carried + is_bright
-    if len(verdicts) >= max(_FEWEST_DATES, is_plain.sum() / 10) and any(verdicts):
-        notes.append(
-            f"ESA's offset is NOT removed from {len(verdicts)} bright dates, which may be hazy "
-            f"instead {_OFFSET_REMEDY}"
-        )
-    return carried
+    def _with_exceptions(self, carried: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """Correct `carried` on the `is_open` dates, as archives mix old and reprocessed scenes.
+
+        Dates that are too dark for the offset lose it. Those that are bright enough gain it, if
+        most of them lie 0.1 above their season in every band, which haze and snow do not.
+        """
+        too_dark = is_open & (carried == 1) & (_count(self.dark) < 1)
+        if (too_dark & self.is_shown).any():
+            carried = np.where(too_dark, 0, carried)
+        levels = {name: floor - _ESA_OFFSET * carried for name, floor in self.floors.items()}
+        is_plain = self.is_shown & (_count(levels[self.band]) < 1)
+        is_bright = is_open & (carried < 1) & (levels[self.band] >= _ESA_OFFSET)
+        if len(levels) < 2 or is_plain.sum() < _FEWEST_DATES:
+            return carried
+        times, days = self.times, pd.DatetimeIndex(self.times).dayofyear.to_numpy()
+
+        def fits(date: int) -> bool:
+            apart = abs((days[is_plain] - days[date] + 182) % 365 - 182)
+            in_season = apart <= max(_SEASON_DAYS, apart.min())
+            # Where the forest has changed, only the neighbouring dates resemble this one.
+            is_near = abs(times[is_plain] - times[date]) <= np.timedelta64(_SEASON_DAYS, "D")
+            return any(
+                all(
+                    abs(level[date] - _ESA_OFFSET - _typical(level[is_plain][like]))
+                    < _DATE_TOLERANCES.get(name, _INFRARED_TOLERANCE)
+                    for name, level in levels.items()
+                )
+                for like in (in_season, is_near)
+            )
+
+        verdicts = list(map(fits, np.flatnonzero(is_bright & self.is_shown).tolist()))
+        if sum(verdicts) >= max(_FEWEST_DATES, len(verdicts) / 2):
+            return carried + is_bright
+        if len(verdicts) >= max(_FEWEST_DATES, is_plain.sum() / 10) and any(verdicts):
+            self.notes.append(
+                f"ESA's offset is NOT removed from {len(verdicts)} bright dates, which may be "
+                f"hazy instead {_OFFSET_REMEDY}"
+            )
+        return carried
+
+
+def _count(floors: np.ndarray | float) -> np.ndarray:
+    """Return `esa.count_offsets` for the reflectance of the darkest ground in a dark band."""
+    stored = np.round(np.divide(floors, esa.SCALE), 6)
+    return esa.count_offsets(stored, stored, _MARGIN)
 
 
 def _sudden_step(floor: np.ndarray, late: np.ndarray) -> float:
