@@ -96,8 +96,9 @@ def _reader(maps: ChangeMaps, hits: Hits) -> PointReader:
 
     This needs neither the state nor the detector, so it serves a job that was since recalibrated.
     """
-    record, job = maps.location.record(), maps.location.job().replace(detector={})
-    used, bands = set(record.scenes.used), bands_of(record.signals)
+    record, job = maps.location.record(), maps.location.job()
+    bands = bands_of(record.signals, own_indices=job.detector.own_indices)
+    used, job = set(record.scenes.used), job.replace(detector={})
     with maps.location.suggesting_job_file():
         setup = set_up(job, open_site(job), bands=bands)
     if setup.spec.grid != maps.grid:

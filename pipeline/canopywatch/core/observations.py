@@ -7,7 +7,7 @@ cache.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 
 from canopywatch.core.cells import WHOLE_CELL, Cells
-from canopywatch.core.signals import SIGNALS
-from canopywatch.kernels.pixels import decode, doubled, normalised_difference
+from canopywatch.core.signals import INDICES, Signal, normalised_difference
+from canopywatch.kernels import pixels
+from canopywatch.kernels.pixels import decode, doubled
 
 ALL = slice(None)
 _DIMS = {1: ("time", "y", "x"), 2: ("time", "coarse_y", "coarse_x")}
@@ -76,23 +77,23 @@ class Codes:
 
 @dataclass(frozen=True)
 class Index:
-    """(a − b) / (a + b), at the finer of the two resolutions."""
+    """A formula of some bands, at the finest of their resolutions."""
 
-    a: Series
-    b: Series
+    formula: Callable[..., np.ndarray]
+    bands: tuple[Series, ...]
 
     @property
     def factor(self) -> int:
-        return min(self.a.factor, self.b.factor)
+        return min(band.factor for band in self.bands)
 
     def read(self, rows: slice = ALL, dates: slice = ALL) -> np.ndarray:
-        if self.a.factor == self.b.factor:
-            return normalised_difference(self.a.read(rows, dates), self.b.read(rows, dates))
-        return normalised_difference(read_fine(self.a, rows, dates), read_fine(self.b, rows, dates))
+        if self.factor == 2:
+            return self.formula(*(band.read(rows, dates) for band in self.bands))
+        return self.formula(*(read_fine(band, rows, dates) for band in self.bands))
 
     def read_at(self, rows: np.ndarray, cols: np.ndarray, dates: slice = ALL) -> np.ndarray:
-        a, b = (band.read_at(rows, cols, dates)[:, np.newaxis] for band in (self.a, self.b))
-        return normalised_difference(a, b)[:, 0]
+        values = (band.read_at(rows, cols, dates)[:, np.newaxis] for band in self.bands)
+        return self.formula(*values)[:, 0]
 
 
 def _pick(images: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -172,6 +173,8 @@ class Observations:
     """By signal, each acquisition's `Method.area_percentile` over the whole area's forest."""
     cells: Cells = WHOLE_CELL
     """How the block is divided into the cells within which pixels are each other's control."""
+    own_indices: Mapping[str, Signal] = field(default_factory=dict)
+    """The indices that the user has defined, by name."""
 
     @classmethod
     def from_cube(cls, cube: xr.Dataset) -> Observations:
@@ -184,7 +187,12 @@ class Observations:
         """Return a signal at its own resolution. Coarse pixels may reach beyond the forest."""
         if signal in self.variables:
             return self.variables[signal]
-        return Index(*(self.variables[band] for band in SIGNALS[signal].bands))
+        index = self.own_indices.get(signal) or INDICES[signal]
+        assert index.formula is not None
+        # The most common formula has a kernel, which needs no temporary arrays.
+        has_kernel = index.formula is normalised_difference
+        formula = pixels.normalised_difference if has_kernel else index.formula
+        return Index(formula, tuple(self.variables[band] for band in index.bands))
 
     def signal(self, signal: str, rows: slice = ALL, dates: slice = ALL) -> np.ndarray:
         """Return a signal as a new float32 (time, y, x) array, NaN outside the forest."""

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from canopywatch.core.observations import Observations
-from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS, SIGNALS
+from canopywatch.core.signals import BOUNDED, COMMON_NAMES
 from canopywatch.errors import InputError
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 8, 128
@@ -44,7 +44,7 @@ def check_reflectance(observations: Observations, remedy: str = JOB_REMEDY) -> N
     step = max(1, counts.max() // _SAMPLE_COLUMNS)
     usual = {}
     for name in observations.variables:
-        if name in SIGNALS and name not in RADAR_BANDS and rows.size:
+        if name in BOUNDED and rows.size:
             lines = [observations.signal(name, slice(row, row + 1))[:, 0, ::step] for row in rows]
             sample = np.concatenate(lines, axis=1)
             if fault := _impossible(name, sample, observations.times):
@@ -66,7 +66,7 @@ def _impossible(name: str, sample: np.ndarray, times: np.ndarray) -> str | None:
     medians = np.sort(sample, axis=1)[np.arange(len(sample)), np.maximum(counts - 1, 0) // 2]
     (low, high), seen, is_band = _LIMITS_OF_A_DATE, counts > 0, name in COMMON_NAMES
     beyond = (medians < low) | (medians > high)
-    kind = "reflectance" if is_band else "normalised difference"
+    kind = "reflectance" if is_band else "index from -1 to 1"
     # One odd pixel proves nothing, so it takes many pixels or many dates.
     if beyond.sum() < _FEWEST_DATES:
         beyond &= counts >= _FEWEST_VALUES

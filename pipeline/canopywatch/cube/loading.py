@@ -63,7 +63,8 @@ def as_observations(
         band: correct_topography(series, spec, frame, acquisitions)
         for band, series in observations.variables.items()
     }
-    return replace(observations, variables=corrected, cells=spec.placement.cells.within(frame))
+    cells = spec.placement.cells.within(frame)
+    return replace(observations, variables=corrected, cells=cells, own_indices=spec.own_indices)
 
 
 def read_observations(

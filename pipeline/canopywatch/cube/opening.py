@@ -40,14 +40,18 @@ def open_cube(
     of that size, picked from the files' overviews.
     """
     job = as_job(job)
+    own = job.detector.own_indices
     if bands is not None:
-        bands = bands_of(map(canonical_name, [bands] if isinstance(bands, str) else bands))
+        names = [bands] if isinstance(bands, str) else bands
+        bands = bands_of((n if n in own else canonical_name(n) for n in names), own_indices=own)
     if preview_m is not None:
         job = job.replace(area=job.area.replace(resolution=preview_m))
     site = open_site(job)
     scenes, skipped = search(job, site.region)
     require_scenes(job, scenes, skipped)
-    bands = bands or bands_of(choose_signals(job.detector, available_bands(job, scenes))[0])
+    if not bands:
+        signals, _ = choose_signals(job.detector, available_bands(job, scenes))
+        bands = bands_of(signals, own_indices=own)
     spec, skipped = specify(job, site, scenes, skipped, bands)
     for item in skipped:
         if item.kind is SkipKind.UNREADABLE:
@@ -85,7 +89,14 @@ def specify(
 
     outline = site.region.in_crs(placement.grid.epsg)
     spec = CubeSpec(
-        placement, outline, site.forest, job.sources, site.terrains, tuple(bands), usable
+        placement,
+        outline,
+        site.forest,
+        job.sources,
+        site.terrains,
+        tuple(bands),
+        usable,
+        own_indices=job.detector.own_indices,
     )
     if is_new:
         require_overlap(spec.acquisitions(), job)

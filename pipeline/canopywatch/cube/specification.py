@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -20,7 +20,7 @@ from canopywatch.core.grid import Bounds, Grid, Layout, Window
 from canopywatch.core.layers import Status
 from canopywatch.core.quality import EXTRA_MASKS, MASK_BANDS
 from canopywatch.core.scenes import Acquisition, Asset, Scene, group_acquisitions
-from canopywatch.core.signals import QUALITY
+from canopywatch.core.signals import QUALITY, Signal
 from canopywatch.cube.forest import Forest
 from canopywatch.cube.region import Region
 from canopywatch.cube.terrain import Terrain
@@ -187,6 +187,8 @@ class CubeSpec:
     scenes: tuple[Scene, ...]
     preview: bool = False
     """Whether to read the files' overviews instead of averaging their pixels."""
+    own_indices: Mapping[str, Signal] = field(default_factory=dict, hash=False)
+    """The job's own indices, which the observations of a block compute from its bands."""
 
     @property
     def grid(self) -> Grid:

@@ -8,7 +8,6 @@ from scipy.special import expit, logit
 
 from canopywatch.core.dates import as_yyyymmdd
 from canopywatch.core.layers import Layer
-from canopywatch.core.signals import RADAR_BANDS
 from canopywatch.detectors.base import State
 from canopywatch.detectors.daily import DailyMethod, Day
 from canopywatch.job.defaults import Densities
@@ -84,7 +83,7 @@ class Bayes(DailyMethod):
         sums, counts = np.zeros((2, 2, *trusted.shape[1:]), np.float32)
         for number, ratio in self._ratios(day):
             seen = np.isfinite(ratio) & trusted[number]
-            sensor = int(self.signals[number] in RADAR_BANDS)
+            sensor = int(self.watched[number].is_radar)
             sums[sensor] += np.where(seen, ratio, 0)
             counts[sensor] += seen
         by_sensor = (sums / np.maximum(counts, 1)).clip(-_MOST_EVIDENCE, _MOST_EVIDENCE)

@@ -80,7 +80,9 @@ class ControlledCusum:
     @cached_property
     def sensors(self) -> np.ndarray:
         """A number for each signal, shared by those that are observed together."""
-        kinds = [(s.is_radar, "" if s.name in SIGNALS else s.name) for s in self.watched]
+        kinds = [
+            (s.is_radar, "" if s.formula or s.name in SIGNALS else s.name) for s in self.watched
+        ]
         return np.array([sorted(set(kinds)).index(kind) for kind in kinds])
 
     @property

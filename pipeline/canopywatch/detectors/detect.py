@@ -21,7 +21,7 @@ from canopywatch.core.grid import Window
 from canopywatch.core.layers import COVER, Layer, Status
 from canopywatch.core.observations import Floats, Observations
 from canopywatch.core.scenes import WINTER_GAP_DAYS
-from canopywatch.core.signals import RADAR_BANDS, SIGNALS
+from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
 from canopywatch.detectors.base import Method, masked_layers
 from canopywatch.detectors.control import SMALLEST_CLASS
@@ -188,11 +188,14 @@ class Detection:
             return da.full(shape, np.nan, dtype=np.float32, chunks=-1)
         chunks, loader = self.chunks(method), self.loader
         units: Any = 1
+        own = self.detector.own_indices
         if self.detector.min_sigma is not None or not set(self.signals) <= set(SIGNALS):
             magnitudes = _sum_chunks(count_magnitudes, loader, chunks, (shape[1], OCTAVES))
-            units = dask.delayed(fit_units)(magnitudes, self.signals)
+            units = dask.delayed(fit_units)(magnitudes, self.signals, own)
         counts = _sum_chunks(histogram, loader, chunks, (*shape, BINS), units=units)
-        percentiles = dask.delayed(percentile)(counts, self.signals, method.area_percentile, units)
+        percentiles = dask.delayed(percentile)(
+            counts, self.signals, method.area_percentile, units, own
+        )
         return da.from_delayed(percentiles, shape, np.float32)
 
     @property
@@ -203,8 +206,10 @@ class Detection:
         if detector.has_own_units:
             checked = tuple(n for n in bands if n in self.signals and not detector.is_own_unit(n))
         elif detector.min_sigma is not None:
-            checked = tuple(name for name in bands if name in SIGNALS)
-        return _Loader(bands, self.signals, times, sensors, orbits, checked, self.cells)
+            checked = tuple(name for name in bands if name in (*BOUNDED, *RADAR_BANDS))
+        return _Loader(
+            bands, self.signals, times, sensors, orbits, checked, self.cells, detector.own_indices
+        )
 
     def chunks(self, method: Method) -> list[da.Array]:
         """Return the cover as (y, x), then the bands as (y, x, time), in chunks that fit memory."""
@@ -241,7 +246,7 @@ def prepare(
         cube = cube.assign(B8A=cube["B08"])
     available = [str(name) for name in cube.data_vars]
     signals, dropped = choose_signals(detector, available)
-    bands = bands_of(signals, available)
+    bands = bands_of(signals, available, detector.own_indices)
     if borrows and "B8A" in bands:
         notes.append("Indices take their near infrared from B08 (nir).")
     if dropped:
@@ -250,7 +255,7 @@ def prepare(
     cube = cube.transpose(*_common_dims(cube), ...)
     detection = Detection(cube, detector, signals, dropped, start, (), adapted.assumptions)
     _check_neighbours(detection)
-    is_filtered = cube.attrs.get("speckle_window", 0) > 1 and set(signals) & set(RADAR_BANDS)
+    is_filtered = cube.attrs.get("speckle_window", 0) > 1 and set(bands) & set(RADAR_BANDS)
     if is_filtered and len(detection.pixel_dims) < 2:
         notes.append("Speckle cannot be filtered without neighbours, so a map may differ.")
     pixels = math.prod(cube.sizes[dim] for dim in detection.pixel_dims)
@@ -335,6 +340,7 @@ class _Loader:
     checked: tuple[str, ...]
     """The bands whose values must be plausible."""
     cells: Cells
+    own_indices: Mapping[str, Signal]
 
     def load(
         self,
@@ -356,7 +362,7 @@ class _Loader:
         )
         by_date, forest = (self.times, self.sensors, self.orbits), cover == Status.STABLE
         cells = self.cells.within(Window(*corner, *cover.shape))
-        loaded = Observations(*by_date, forest, variables, by_signal, cells)
+        loaded = Observations(*by_date, forest, variables, by_signal, cells, self.own_indices)
         check_values(loaded, self.checked)
         return loaded
 

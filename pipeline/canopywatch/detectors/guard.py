@@ -14,7 +14,7 @@ from canopywatch.core.graphs import with_last_chunk_after
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.core.observations import Observations
 from canopywatch.core.plausibility import check_reflectance, map_warnings
-from canopywatch.core.signals import RADAR_BANDS, SIGNALS
+from canopywatch.core.signals import BOUNDED
 from canopywatch.display import warn_user
 from canopywatch.errors import InputError
 
@@ -34,7 +34,7 @@ def check_values(observations: Observations, names: Collection[str]) -> None:
     variables = {name: observations.variables[name] for name in names}
     check_reflectance(replace(observations, variables=variables), _REMEDY)
     for name in names:
-        if name in RADAR_BANDS or name not in SIGNALS:
+        if name not in BOUNDED:
             values = variables[name].read().ravel("K")
             sample = values[:: max(1, values.size // 1009)]
             if (sample > _LARGEST_OWN_VALUE).sum() > np.isfinite(sample).sum() / 2:

@@ -12,12 +12,10 @@ import numpy as np
 
 from canopywatch.core.layers import ChangeKind
 from canopywatch.core.observations import Observations
-from canopywatch.core.signals import SIGNALS, Signal
+from canopywatch.core.signals import CANOPY_INDICES, SIGNALS, Signal
 from canopywatch.kernels import life
 from canopywatch.kernels.control import COURSE_STEPS
 
-CANOPY_INDICES = ("NDVI", "NDMI", "NBR")
-"""The indices that fall with the canopy. The first that is monitored tells when it is in leaf."""
 CLEARING_LOSS, CLEARING_BRIGHTENING = 0.2, 0.08
 """A clearing lowers a canopy index by the first amount, and raises B11 or B12 by the second."""
 LOSS_WITHOUT_SWIR = 0.4

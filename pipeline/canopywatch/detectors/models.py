@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from canopywatch.core.signals import RADAR_BANDS, Signal
+from canopywatch.core.signals import Signal
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.defaults import Densities, as_densities
@@ -53,8 +53,10 @@ def training_settings(
 ) -> dict[str, Any]:
     """Return the settings that a model records in training, and must meet again when used."""
     keys = detector.model_dump(mode="json", include={"method", "normalise", "window", "percentile"})
-    radar = {"speckle_window": speckle_window} if set(signals) & set(RADAR_BANDS) else {}
-    return keys | radar | {"signals": list(signals)}
+    if any(detector.signal(name).is_radar for name in signals):
+        keys["speckle_window"] = speckle_window
+    formulas = {f"indices.{n}": detector.indices[n]["formula"] for n in detector.own_indices}
+    return keys | formulas | {"signals": list(signals)}
 
 
 def load_forest(location: str, settings: dict[str, Any], features: int) -> RandomForest:

@@ -37,7 +37,7 @@ class Mosum(DailyMethod):
                 (max(int(detector.bandwidth * len(days)), 1), *forest.shape), np.float32
             )
             # Spikes are missed clouds, which radar does not have.
-            despike = detector.despike and signal.name not in RADAR_BANDS
+            despike = detector.despike and not signal.is_radar
             values = values.reshape(len(days), *forest.shape)
             mosum.fit_history(
                 values, design, detector.bandwidth, signal.min_sigma, despike, model, recent
@@ -68,5 +68,5 @@ class Mosum(DailyMethod):
         given = given.get(signal.name) if isinstance(given, dict) else given
         if given is not None:
             return given
-        is_radar = signal.name in RADAR_BANDS
-        return _RADAR_MAGNITUDE_DB if is_radar else _MAGNITUDE_IN_FLOORS * signal.min_sigma
+        is_decibel = signal.name in RADAR_BANDS
+        return _RADAR_MAGNITUDE_DB if is_decibel else _MAGNITUDE_IN_FLOORS * signal.min_sigma

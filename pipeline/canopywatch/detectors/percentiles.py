@@ -1,9 +1,11 @@
 """A percentile of each acquisition over the whole area, from histograms that blocks add up."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from canopywatch.core.observations import Observations
-from canopywatch.core.signals import SIGNALS
+from canopywatch.core.signals import SIGNALS, Signal
 
 BINS = 4096
 FEWEST_PIXELS = 10
@@ -19,7 +21,7 @@ Units = np.ndarray | float
 def histogram(observations: Observations, signals: tuple[str, ...], units: Units = 1) -> np.ndarray:
     """Count a block's forest values, as (time, signal, bin)."""
     counts = np.zeros((len(observations.times), len(signals), BINS), np.int64)
-    widths = _bin_widths(signals, units).astype(np.float32)
+    widths = _bin_widths(signals, observations.own_indices, units).astype(np.float32)
     for date, number in np.ndindex(counts.shape[:2]):
         values = observations.signal(signals[number], dates=slice(date, date + 1))
         bins = values[np.isfinite(values)] / widths[number] + BINS // 2
@@ -28,16 +30,24 @@ def histogram(observations: Observations, signals: tuple[str, ...], units: Units
 
 
 def percentile(
-    counts: np.ndarray, signals: tuple[str, ...], percent: float, units: Units = 1
+    counts: np.ndarray,
+    signals: tuple[str, ...],
+    percent: float,
+    units: Units = 1,
+    own_indices: Mapping[str, Signal] | None = None,
 ) -> np.ndarray:
     """Read a percentile from the area's summed histograms, to within one bin.
 
-    The result is float32 (time, signal), and NaN where fewer than `FEWEST_PIXELS` were seen.
+    The result is float32 (time, signal), and NaN where fewer than `FEWEST_PIXELS` were seen. For
+    one of `own_indices`, whose range is unknown, it is also NaN if it lies beyond the bins.
     """
     below = counts.cumsum(axis=-1)
     bins = (below >= below[..., -1:] * percent / 100).argmax(axis=-1)
-    values = (bins - BINS // 2 + 0.5) * _bin_widths(signals, units)
-    return np.where(below[..., -1] >= FEWEST_PIXELS, values, np.nan).astype(np.float32)
+    values = (bins - BINS // 2 + 0.5) * _bin_widths(signals, own_indices, units)
+    is_beyond = np.isin(bins, (0, BINS - 1)) & np.isin(signals, list(own_indices or ()))
+    return np.where((below[..., -1] >= FEWEST_PIXELS) & ~is_beyond, values, np.nan).astype(
+        np.float32
+    )
 
 
 def count_magnitudes(observations: Observations, signals: tuple[str, ...]) -> np.ndarray:
@@ -50,7 +60,9 @@ def count_magnitudes(observations: Observations, signals: tuple[str, ...]) -> np
     return counts
 
 
-def fit_units(magnitudes: np.ndarray, signals: tuple[str, ...]) -> np.ndarray:
+def fit_units(
+    magnitudes: np.ndarray, signals: tuple[str, ...], own_indices: Mapping[str, Signal]
+) -> np.ndarray:
     """Choose the bins for values in unknown units, from the area's summed `count_magnitudes`.
 
     A known signal whose median fits its usual bins keeps them, and so gives the same bits as a
@@ -58,10 +70,13 @@ def fit_units(magnitudes: np.ndarray, signals: tuple[str, ...]) -> np.ndarray:
     """
     below = magnitudes.cumsum(axis=-1)
     medians = 2.0 ** ((2 * below >= below[:, -1:]).argmax(axis=-1) - OCTAVES // 2)
-    shares = medians / (_bin_widths(signals, 1) * BINS / 2)
-    return np.where(np.isin(signals, list(SIGNALS)) & (shares <= 1), 1, 4 * shares)
+    shares = medians / (_bin_widths(signals, own_indices, 1) * BINS / 2)
+    return np.where(np.isin(signals, [*SIGNALS, *own_indices]) & (shares <= 1), 1, 4 * shares)
 
 
-def _bin_widths(signals: tuple[str, ...], units: Units) -> np.ndarray:
-    floors = np.array([SIGNALS.get(name, SIGNALS["NDVI"]).min_sigma for name in signals])
+def _bin_widths(
+    signals: tuple[str, ...], own_indices: Mapping[str, Signal] | None, units: Units
+) -> np.ndarray:
+    known = {**SIGNALS, **(own_indices or {})}
+    floors = np.array([known.get(name, SIGNALS["NDVI"]).min_sigma for name in signals])
     return 2 * _REACH * floors / BINS * units

@@ -88,9 +88,13 @@ class Prepared:
         step_state, inner = split_state(state, "step_")
         rewritten: dict[str, np.ndarray] = {}
         for step in self.steps:
-            for name in step.signals:
-                if name not in rewritten:
-                    rewritten[name] = observations.signal(name)
+            # A radar index is computed from bands whose speckle an earlier step has filtered.
+            earlier = {name: Floats(values) for name, values in rewritten.items()}
+            source = replace(observations, variables={**observations.variables, **earlier})
+            # An index that is given ready-made comes without its bands.
+            names = [n for n in step.signals if n in source.variables or n in self.signals]
+            rewritten |= {name: source.signal(name) for name in names if name not in rewritten}
+            for name in names:
                 step.apply(name, rewritten[name], observations, step_state)
         # An index that no step rewrites must still come from the original bands.
         variables = {
@@ -129,8 +133,8 @@ def is_divided(signal: Signal) -> bool:
     Only NDVI stays far enough from zero for a ratio. NDVI in other units, such as × 10,000, is
     subtracted too, since a ratio would never reach a noise floor in those units.
     """
-    is_ndvi = signal.name == "NDVI" and signal.direction == FALLS
-    return is_ndvi and signal.min_sigma < _LARGEST_RATIO_FLOOR
+    falls_from_above_zero = signal.is_positive and signal.direction == FALLS
+    return falls_from_above_zero and signal.min_sigma < _LARGEST_RATIO_FLOOR
 
 
 def intact_in_window(

@@ -4,7 +4,6 @@ from datetime import date
 
 import numpy as np
 
-from canopywatch.core.signals import RADAR_BANDS
 from canopywatch.detectors.base import Method
 from canopywatch.detectors.bayes import Bayes
 from canopywatch.detectors.controlled import START_TOLERANCE, ControlledCusum
@@ -24,7 +23,7 @@ from canopywatch.detectors.preprocessing import (
 )
 from canopywatch.detectors.screen import Judge, ScreenedAlerts, ScreenedExtremes
 from canopywatch.job import Detector
-from canopywatch.job.signals import leading_signals
+from canopywatch.job.signals import bands_of, leading_signals
 
 
 def build_method(
@@ -81,10 +80,11 @@ def with_steps(
     method: Method, detector: Detector, start: np.datetime64, speckle_window: int
 ) -> Method:
     """Return `method` behind the preprocessing that its signals and the detector call for."""
-    radar = tuple(name for name in method.signals if name in RADAR_BANDS)
-    steps: list[Step] = [DecibelCheck(radar)] if radar else []
+    radar = tuple(name for name in method.signals if detector.signal(name).is_radar)
+    polarisations = bands_of(radar, own_indices=detector.own_indices)
+    steps: list[Step] = [DecibelCheck(polarisations)] if radar else []
     if radar and speckle_window > 1:
-        steps.append(SpeckleFilter(radar, speckle_window))
+        steps.append(SpeckleFilter(polarisations, speckle_window))
     # Local cubes normalise their own slices.
     by_window = detector.normalise == "window" and detector.method != "extremes"
     if by_window or detector.normalise == "area":

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from canopywatch.core.signals import Signal
+from canopywatch.core.signals import DROUGHT_INDICES, Signal
 from canopywatch.detectors.base import State
 from canopywatch.detectors.control import by_cell
 from canopywatch.kernels.control import CLASSES, COURSE_STEPS, UNCLASSIFIED
@@ -37,7 +37,7 @@ _MISSING = np.iinfo(np.int16).min
 def stressed_signal(signals: Sequence[Signal]) -> Signal:
     """Return the signal whose control is reported: that which shows drought best."""
     by_name = {signal.name: signal for signal in signals}
-    return next((by_name[n] for n in ("NDMI", "NBR", "NDVI", "B11") if n in by_name), signals[0])
+    return next((by_name[n] for n in (*DROUGHT_INDICES, "B11") if n in by_name), signals[0])
 
 
 def start(

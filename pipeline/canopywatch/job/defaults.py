@@ -42,7 +42,7 @@ Densities = dict[str, tuple[float, float]]
 """A signal's mean and standard deviation under "forest" and under "cleared"."""
 CLASSES = ("forest", "cleared")
 
-_SHARED_KEYS = {"method", "signals", "directions", "min_sigma", "normalise"}
+_SHARED_KEYS = {"method", "signals", "indices", "directions", "min_sigma", "normalise"}
 _OWN_KEYS = {
     "kalman": {
         *("preset", "rule", "harmonics", "alpha", "cap", "drift", "threshold"),

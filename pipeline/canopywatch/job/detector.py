@@ -19,7 +19,11 @@ from pydantic import (
 )
 
 from canopywatch.core.signals import (
-    FALLS,
+    BOUNDED,
+    CANOPY_INDICES,
+    DIRECTIONS,
+    INDICES,
+    OWN_MIN_SIGMA,
     RADAR_BANDS,
     RISES,
     SIGNALS,
@@ -27,6 +31,7 @@ from canopywatch.core.signals import (
     canonical_name,
     known_name,
 )
+from canopywatch.errors import InputError
 from canopywatch.job.defaults import (
     LARGEST_CUBE,
     Densities,
@@ -35,15 +40,14 @@ from canopywatch.job.defaults import (
     keys_of,
     misplaced,
 )
+from canopywatch.job.indices import as_signal, read_indices
 from canopywatch.job.models import read_model
 from canopywatch.job.table import Table
 from canopywatch.job.values import Location, as_keyword, as_list, locate
 
-_OPTICAL = SIGNALS.keys() - RADAR_BANDS
 _Keyword = BeforeValidator(as_keyword)
 _Rule = Literal["controlled", "joint", "cusum", "counter"]
 _Direction = Annotated[Literal["rises", "falls"], _Keyword]
-_OWN_SIGNAL_MIN_SIGMA = 0.01
 _LARGEST_FLOOR, _LARGEST_MEAN = 0.25, 2
 
 
@@ -62,6 +66,10 @@ class Detector(Table):
     rule: Annotated[_Rule, _Keyword] = _preset_default("rule")
     directions: dict[str, _Direction] = Field(default_factory=dict)
     """How disturbance moves a signal. A cube's own variables become signals by being named here."""
+    indices: Annotated[dict[str, dict[str, Any]], BeforeValidator(read_indices)] = Field(
+        default_factory=dict
+    )
+    """Users' own indices for `signals`, each with a `formula`, a `direction` and a `min_sigma`."""
     signals: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     """None: those of the preset that the source has."""
     min_sigma: float | dict[str, float] | None = None
@@ -97,11 +105,22 @@ class Detector(Table):
             if isinstance(path, str)
         }
 
+    @property
+    def own_indices(self) -> dict[str, Signal]:
+        """The records of those of `indices` that are watched."""
+        watched = (name for name in self.signals or () if name in self.indices)
+        return {name: as_signal(name, self.indices[name]) for name in watched}
+
     def signal(self, name: str) -> Signal:
         """Return the signal called `name`, with this detector's direction and noise floor."""
-        signal = SIGNALS.get(name) or Signal(name, (name,), RISES, _OWN_SIGNAL_MIN_SIGMA)
+        signal = (SIGNALS | self.own_indices).get(name) or Signal(
+            name, (name,), RISES, OWN_MIN_SIGMA
+        )
         if name in self.directions:
-            signal = replace(signal, direction=RISES if self.directions[name] == "rises" else FALLS)
+            signal = replace(signal, direction=DIRECTIONS[self.directions[name]])
+            # Earlier releases took such a name, like "ratio", for a variable of the user's own.
+            if name in INDICES and name not in CANOPY_INDICES:
+                signal = replace(signal, min_sigma=OWN_MIN_SIGMA)
         floor = self.min_sigma.get(name) if isinstance(self.min_sigma, dict) else self.min_sigma
         return replace(signal, min_sigma=floor or signal.min_sigma)
 
@@ -153,6 +172,11 @@ class Detector(Table):
         for key in given:
             if key not in self._keys():
                 raise ValueError(misplaced(key, self.method))
+        if self.indices and not self.signals:
+            raise ValueError(
+                "indices has no effect without signals. Name the signals to watch, as in "
+                f"signals = {json.dumps(list(self.indices))}."
+            )
         if self.method == "kalman" and not self.harmonics:
             raise ValueError('harmonics = 0 is too few for method = "kalman". Give 1 to 3.')
         if self.method == "bayes" and not 0.5 <= self.threshold < 1:
@@ -168,7 +192,9 @@ class Detector(Table):
 
     @model_serializer(mode="wrap")
     def _without_idle_keys(self, serialise: Callable) -> dict[str, Any]:
-        return {key: value for key, value in serialise(self).items() if key in self._keys()}
+        # A job without indices keeps the settings, and so the digests, of earlier releases.
+        keys = self._keys() if self.indices else self._keys() - {"indices"}
+        return {key: value for key, value in serialise(self).items() if key in keys}
 
     def _keys(self) -> set[str]:
         return keys_of(self.method, normalise=self.normalise, screened=self.screen is not None)
@@ -185,7 +211,9 @@ class Detector(Table):
     @property
     def has_own_units(self) -> bool:
         """Whether any optical signal is given in the data's own unit, and not as reflectance."""
-        return any(map(self.is_own_unit, _OPTICAL))
+        # A user's index may have any size, so a large floor for it says nothing about the bands.
+        names = set(BOUNDED).intersection(self.signals or ()) if self.indices else BOUNDED
+        return any(map(self.is_own_unit, names))
 
     def is_own_unit(self, name: str) -> bool:
         """Tell whether a signal's noise floor or densities are too large for reflectance."""
@@ -206,7 +234,17 @@ class Detector(Table):
 
 
 def _signal_name(spelling: str, info: ValidationInfo) -> str:
-    return spelling if spelling in info.data.get("directions", {}) else canonical_name(spelling)
+    # Faulty indices have an error of their own, and their names need no second one.
+    if "indices" not in info.data or spelling in info.data.get("directions", {}):
+        return spelling
+    own = {name.lower(): name for name in info.data["indices"]}
+    try:
+        return own.get(spelling.lower()) or canonical_name(spelling)
+    except InputError as error:
+        raise ValueError(
+            f"{error} Define another index under [detector.indices], or name a cube's own variable "
+            f'under directions, as in {{ {json.dumps(spelling)} = "falls" }}'
+        ) from None
 
 
 def _floor(value: Any) -> float:

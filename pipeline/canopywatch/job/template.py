@@ -50,7 +50,8 @@ _TEMPLATE = """\
 
 [detector]
 # preset = "puhm2020"  # the published method, exactly
-# signals = ["B04", "B11", "NDMI"]
+# signals = ["B04", "B11", "NDMI"]  # bands, known indices, or your own from the next line
+# indices.NDRE = { formula = "(B8A - B05) / (B8A + B05)", direction = "falls" }
 
 [products]
 # min_patch_ha = 0.1  # smaller changes are marked as below the mapping unit

@@ -183,7 +183,9 @@ class _BlockUpdate:
     def _check_shapes(self, link: Link, state: State) -> None:
         work = self.work
         factors = {band: work.spec.placement.factor(band) for band in work.spec.bands}
-        misfit = describe_misfit(state, work.method, self.frame.shape, factors, work.monitor_start)
+        misfit = describe_misfit(
+            state, work.method, self.frame.shape, factors, work.monitor_start, work.spec.own_indices
+        )
         if misfit:
             raise StateError(
                 f"The stored state {self.snapshots.folder / link.name} does not fit the detector: "

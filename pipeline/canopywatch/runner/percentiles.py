@@ -30,7 +30,7 @@ def with_area_percentiles(client: Client, work: BlockTask, blocks: list[Window])
     for start in range(0, len(todo), _PASSES_AT_ONCE):
         batch = todo[start : start + _PASSES_AT_ONCE]
         counts = sum(map_blocks(client, "Area levels", count_block, blocks, (work, batch)))
-        found = percentile(np.asarray(counts), signals, percent).tolist()
+        found = percentile(np.asarray(counts), signals, percent, 1, work.spec.own_indices).tolist()
         known |= {keys[pass_id]: row for pass_id, row in zip(batch, found, strict=True)}
         work.folder.write(AREA_PERCENTILES_FILE, json.dumps(known).encode())
     return replace(work, area_percentiles={pass_id: known[key] for pass_id, key in keys.items()})

@@ -111,7 +111,7 @@ def _update(
     if any(_lies_in(scene, periods) for scene in unlisted) or any(
         _has_moved(stored[scene.id], scene) if scene.id in stored else scene.day < recent
         for scene in found.scenes
-        if scene.id in stored or _has_watched_band(scene, earlier)
+        if scene.id in stored or _has_watched_band(scene, earlier, job)
     ):
         logger.info("The catalogue has changed for earlier dates, so all of it is searched.")
         return None
@@ -143,6 +143,7 @@ def _has_moved(stored: Scene, listed: Scene) -> bool:
     return any(addresses.get(band) != asset.href for band, asset in stored.assets.items())
 
 
-def _has_watched_band(scene: Scene, earlier: Manifest) -> bool:
+def _has_watched_band(scene: Scene, earlier: Manifest, job: Job) -> bool:
     """Tell whether a scene has any band that is watched. Others are never stored."""
-    return not scene.assets.keys().isdisjoint(bands_of(earlier.signals))
+    bands = bands_of(earlier.signals, own_indices=job.detector.own_indices)
+    return not scene.assets.keys().isdisjoint(bands)

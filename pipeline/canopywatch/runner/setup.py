@@ -72,7 +72,7 @@ def set_up(
         require_scenes(job, scenes, skipped)
         available = available_bands(job, scenes)
         signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
-    bands = bands or bands_of(signals)
+    bands = bands or bands_of(signals, own_indices=job.detector.own_indices)
     placement = earlier.placement if earlier else None
     spec, skipped = specify(job, site, scenes, skipped, bands, placement)
     known = with_only_bands(scenes, bands)

@@ -60,6 +60,8 @@ def binding_settings(job: Job, site: Site) -> dict[str, Any]:
 
     Files count by their content and not by their path, so that a job's folder may move.
     """
+    detector = job.detector.model_dump(mode="json", exclude={"indices"})
+    detector |= {f"indices.{name}": job.detector.indices[name] for name in job.detector.own_indices}
     tables: dict[str, dict[str, Any]] = {
         "[area]": {
             _OUTLINE_KEY: site.region.fingerprint,
@@ -68,7 +70,7 @@ def binding_settings(job: Job, site: Site) -> dict[str, Any]:
         },
         "[period]": job.period.model_dump(mode="json", exclude={"end"}),
         "[[source]]": {"count": len(job.sources)},
-        "[detector]": job.detector.model_dump(mode="json") | job.detector.fingerprints(),
+        "[detector]": detector | job.detector.fingerprints(),
     }
     for number, (source, terrain) in enumerate(zip(job.sources, site.terrains, strict=True), 1):
         unset = {key for key in _LATER_SOURCE_KEYS if not getattr(source, key)}

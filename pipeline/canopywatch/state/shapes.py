@@ -5,12 +5,13 @@ The expected shapes come from the detector itself, which is started on a small m
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 
 from canopywatch.core.observations import Floats, Observations
-from canopywatch.core.signals import RADAR_BANDS
+from canopywatch.core.signals import RADAR_BANDS, Signal
 from canopywatch.detectors.base import Method, State
 from canopywatch.state.format import HISTORY_SIZED_KEY, ORBIT_KEY
 
@@ -25,6 +26,7 @@ def describe_misfit(
     shape: tuple[int, int],
     factors: Mapping[str, int],
     monitor_start: date,
+    own_indices: Mapping[str, Signal],
 ) -> str | None:
     """Say how `state` differs from what `method` keeps for a block, or return None if it fits.
 
@@ -32,7 +34,8 @@ def describe_misfit(
     arrays with a value for each pixel are checked.
     """
     sizes = {(_TRIAL_SHAPE[0] // n, _TRIAL_SHAPE[1] // n): n for n in (1, 2)}
-    trial = method.advance(_trial_observations(method, factors, monitor_start), None)
+    observations = _trial_observations(method, factors, monitor_start)
+    trial = method.advance(replace(observations, own_indices=own_indices), None)
     images = {key: array for key, array in trial.items() if array.shape[-2:] in sizes}
     for key in images.keys() - state.keys():
         if not ORBIT_KEY.search(key):

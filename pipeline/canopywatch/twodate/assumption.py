@@ -8,8 +8,8 @@ against the fifth of the forest that lost least, in units of reflectance or NDVI
 import numpy as np
 
 from canopywatch.core.layers import STATUS, Status
+from canopywatch.core.signals import normalised_difference
 from canopywatch.cube.images import NEAR_INFRARED, RED, find_band
-from canopywatch.cube.indices import normalised_difference
 from canopywatch.twodate.fitting import Model, ModelOutput, PixelSample
 
 UNMAPPED_LOSS = ModelOutput(

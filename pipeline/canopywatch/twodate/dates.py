@@ -8,10 +8,10 @@ from typing import Any
 
 import xarray as xr
 
-from canopywatch.core.signals import RADAR_BANDS
+from canopywatch.core.signals import RADAR_BANDS, normalised_difference
 from canopywatch.cube.adapter.clouds import find_masks
 from canopywatch.cube.images import NEAR_INFRARED, RED, Image
-from canopywatch.cube.indices import normalised_difference, signal_name, signal_series, with_indices
+from canopywatch.cube.indices import signal_name, signal_series, with_indices
 from canopywatch.cube.rasters import open_imagery
 from canopywatch.cube.windows import OpenJob, date_window
 from canopywatch.errors import InputError

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from canopywatch.core.layers import STATUS, Layer
+from canopywatch.core.signals import normalised_difference
 from canopywatch.cube.images import FLOATS, GREEN, RED, Image
-from canopywatch.cube.indices import normalised_difference
 from canopywatch.errors import InputError
 from canopywatch.kernels.compile import kernel
 from canopywatch.kernels.lanes import WIDTH, fma, full, load, store

@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from canopywatch.core.graphs import computed_apart, in_chunks
 from canopywatch.core.layers import COVER
 from canopywatch.core.quality import CLEAR, MASKS, UNSEEN, MaskRule, mask_kind
-from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS, SIGNALS
+from canopywatch.core.signals import BOUNDED, CANOPY_INDICES, COMMON_NAMES, RADAR_BANDS, SIGNALS
 from canopywatch.cube.adapter import clouds, units
 from canopywatch.cube.adapter.acquisitions import Slices, group_slices, mosaic, with_dates
 from canopywatch.cube.adapter.bands import band_name, name_bands, split_bands, with_names
@@ -34,8 +34,7 @@ _WINDOWS, _WINDOW_PIXELS = 9, 64 * 64
 """A cube with more pixels than these windows hold is sampled only within them."""
 _LARGEST_KEPT_BYTES = 2**27
 """A larger band is read again after its sample, so that Dask need not keep all of it meanwhile."""
-_OPTICAL = SIGNALS.keys() - RADAR_BANDS
-_SAMPLE_ORDER = (*units.DARK_BANDS, "B12", "B05", "B11", *COMMON_NAMES, "NDVI", "NBR", "NDMI")
+_SAMPLE_ORDER = (*units.DARK_BANDS, "B12", "B05", "B11", *COMMON_NAMES, *CANOPY_INDICES, *BOUNDED)
 _SHARED_KEYS = (*FILL_KEYS, "scale_factor", "add_offset")
 """Attributes of a Dataset that hold for each band which has none of its own."""
 _BRIGHTEST_RED = 0.2
@@ -361,7 +360,7 @@ class _Reader:
             values = mosaic(values, groups) if groups else values
             if classes is not None and name not in RADAR_BANDS and self._is_on_grid(name):
                 # A signal of the user's own may be radar's, on dates that the mask does not cover.
-                kept = classes == CLEAR if name in _OPTICAL else classes <= CLEAR
+                kept = classes == CLEAR if name in BOUNDED else classes <= CLEAR
                 values = da.where(kept, values, np.float32(np.nan))
             variables[name] = xr.Variable(band.dims, values)
         return variables

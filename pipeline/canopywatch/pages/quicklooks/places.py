@@ -23,7 +23,7 @@ import numpy as np
 import shapely
 
 from canopywatch.core.grid import Window
-from canopywatch.core.signals import SIGNALS
+from canopywatch.core.signals import DROUGHT_INDICES, SIGNALS
 from canopywatch.pages.quicklooks.colours import Stretch, image_url, is_optical
 from canopywatch.pages.quicklooks.composites import SAME_SEASON_DAYS, season_gap
 from canopywatch.pages.quicklooks.store import (
@@ -158,7 +158,7 @@ def series_signal(bands: Sequence[str]) -> tuple[str, Callable[[np.ndarray], np.
     """Return the name of the signal that tells most, and its function of (3, …) colour bands."""
     # Sensors that lack the narrow near infrared have the broad one.
     names = ["B8A" if band == "B08" else band for band in bands]
-    for index in ("NDMI", "NBR", "NDVI"):
+    for index in DROUGHT_INDICES:
         if set(SIGNALS[index].bands) <= set(names):
             a, b = map(names.index, SIGNALS[index].bands)
             return index, lambda v: (v[a] - v[b]) / np.maximum(v[a] + v[b], 1e-4)  # noqa: B023
