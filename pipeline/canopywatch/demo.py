@@ -15,17 +15,18 @@ from canopywatch.errors import InputError
 from canopywatch.fieldwork.alerts import Alerts, alerts
 from canopywatch.fieldwork.notify import describe_news
 from canopywatch.fieldwork.review import review
+from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.job import Compute, Job
 from canopywatch.products.geopackage import append_rows
-from canopywatch.products.publishing import RECORD_FILE
+from canopywatch.products.publishing import RECORD_FILE, publishing, save_files
 from canopywatch.runner.result import RunResult
 from canopywatch.runner.run import run
 from canopywatch.simulate import Event, Scenario, Score, Simulation, score, simulate
 from canopywatch.simulate.events import CHANGES
 from canopywatch.simulate.stands import stand_map
-from canopywatch.state.format import ALERTS_FOLDER
+from canopywatch.state.format import alerts_archive_name
 from canopywatch.state.manifest import load_manifest
 from canopywatch.state.output import Output
 
@@ -95,21 +96,22 @@ def run_demo(folder: Path, *, workers: int | None = None) -> tuple[RunResult, Al
         logger.info("Running again, for the scenes that have come since.")
         result = run(job)
     news = alerts(job)
-    for name in _FOR_THE_VISIT:
-        news.write(simulation.folder / name)
+    with scratch_folder() as scratch:
+        files = {name: news.write(scratch / name).read_bytes() for name in _FOR_THE_VISIT}
     message = describe_news(news, date.fromisoformat(result.to_dict()["last_scene"]))
-    (simulation.folder / "message.txt").write_text("\n".join([*message, ""]), encoding="utf-8")
+    files["message.txt"] = "\n".join([*message, ""]).encode()
+    save_files(Folder.at(simulation.folder), files)
     return result, news, DemoScore(score(result.output, simulation.truth), result.output)
 
 
 def _with_stands(simulation: Simulation) -> Job:
     """Write the map of the stands, and return the job that names it."""
-    path = simulation.folder / "truth" / "stands.gpkg"
-    path.unlink(missing_ok=True)
-    append_rows(path, *stand_map(simulation.scenario), simulation.grid.crs)
-    with simulation.job_file.open("a", encoding="utf-8") as file:
-        file.write(_PRODUCTS)
-    return Job.from_file(simulation.job_file)
+    folder, job_file = Folder.at(simulation.folder), simulation.job_file
+    with publishing(folder / "truth") as staged:
+        path = Path(staged.path("stands.gpkg"))
+        append_rows(path, *stand_map(simulation.scenario), simulation.grid.crs)
+    save_files(folder, {job_file.name: job_file.read_bytes() + _PRODUCTS.encode()})
+    return Job.from_file(job_file)
 
 
 def _forget_runs(output: Output) -> None:
@@ -118,7 +120,8 @@ def _forget_runs(output: Output) -> None:
         return
     if SIMULATED not in earlier.record.notes:
         raise InputError(f"{output.root} holds maps that are not the demo's. Give an empty folder.")
-    output.root.remove(ALERTS_FOLDER)
+    for number in range(1, earlier.run + 1):
+        output.archive.remove(alerts_archive_name(number))
     for name in set(output.state.names()) - {RECORD_FILE}:
         output.state.remove(name)
 
@@ -139,5 +142,5 @@ def _visit(simulation: Simulation, job: Job) -> None:
         "review_date": [FIRST_RUN_UNTIL] * len(events),
     }
     sheet = simulation.folder / "visited.csv"
-    sheet.write_bytes(format_csv(marks))
+    save_files(Folder.at(sheet.parent), {sheet.name: format_csv(marks)})
     review(job, sheet)

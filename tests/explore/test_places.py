@@ -161,7 +161,7 @@ def test_the_command_in_the_south_west(tmp_path, monkeypatch):
     assert result.exit_code == 0, result.output
     for word in ("Confirmed change", "row 15, column 16", "forecast", "variance", "cusum"):
         assert word in result.output
-    sheet, figure = sorted(Path("why").iterdir())
+    sheet, figure = sorted(Path("why").glob("pixel*"))
     assert figure.read_bytes().startswith(b"\x89PNG")
     assert date.fromisoformat(pd.read_csv(sheet)["date"][0]) == date(2020, 1, 5)
 

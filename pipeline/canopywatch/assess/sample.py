@@ -27,6 +27,7 @@ from canopywatch.io.tables import format_csv
 from canopywatch.job.maps import MapsLike
 from canopywatch.pages.gallery import render_gallery
 from canopywatch.pages.staging import open_quicklooks
+from canopywatch.products.publishing import save_files
 from canopywatch.state.manifest import load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
@@ -170,7 +171,7 @@ def draw_sample(
         built_up: Draw only from the gain in a comparison of two class maps, for
             `assess_built_up`. The default size is then 200.
         seed: The same seed and maps give the same points.
-        overwrite: Whether to replace existing files, and any labels in them.
+        overwrite: Whether to replace existing files. Those with labels are kept under `edited/`.
     """
     allocation = Allocation(precision, size, expected_accuracy)
     if built_up and precision is not None:
@@ -289,7 +290,7 @@ def _write_pictures(maps: ChangeMaps, table: dict[str, Any], page: Path) -> Path
     if not (content := render_gallery(quicklooks, manifest.record.title, points)):
         return None
     with explaining_storage(f"Cannot write {page}", "Check its permissions and the free space."):
-        Folder(str(page.parent)).write(page.name, content)
+        save_files(Folder.at(page.parent), {page.name: content})
     return page
 
 
@@ -307,8 +308,8 @@ def _write(points: np.ndarray, table: dict[str, Any], crs: str, csv: Path, gpkg:
                 crs=crs,
                 dataset_options={"VERSION": "1.2"},
             )
-            folder.put(gpkg.name, draft)
-        folder.write(csv.name, format_csv({name: v.tolist() for name, v in table.items()}))
+            sheet = format_csv({name: values.tolist() for name, values in table.items()})
+            save_files(folder, {gpkg.name: draft.read_bytes(), csv.name: sheet})
     except (OSError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OutputError(
             f"Cannot write the sample to {folder}: {error}. Check the path, its permissions and "

@@ -20,11 +20,14 @@ from canopywatch.detectors.detect import Detection, prepare
 from canopywatch.detectors.models import check_direction, training_settings
 from canopywatch.errors import InputError
 from canopywatch.io.references import ReferenceOptions, ReferencePixels, References, check_options
+from canopywatch.io.storage import Folder
 from canopywatch.job import Detector, Job, as_job
 from canopywatch.job.defaults import Densities
-from canopywatch.job.models import model_path, write_model
+from canopywatch.job.models import encode_model, model_path
 from canopywatch.kernels.trees import LEAF
+from canopywatch.products.publishing import save_files
 from canopywatch.runner.points import PointReader
+from canopywatch.state.output import explaining_storage
 
 FEWEST_POINTS = 10
 MOST_POINTS = 5_000
@@ -115,7 +118,9 @@ def train(
         signals = tuple(map(detector.signal, sampler.signals))
         model = {"densities": fit_densities(samples, is_change, signals)}
     settings = training_settings(detector, sampler.signals, sampler.speckle_window)
-    write_model(str(path), key, {"settings": settings, **model})
+    content = encode_model(key, {"settings": settings, **model})
+    with explaining_storage(f"Cannot write {path}", "Check the folder."):
+        save_files(Folder.at(path.parent), {path.name: content})
     used = points.changed[np.unique(samples.references)]
     return Training(path, int(used.sum()), int((~used).sum()), len(is_change), known.notes)
 

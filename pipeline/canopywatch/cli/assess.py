@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import io
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ import typer
 import canopywatch as cw
 from canopywatch.cli import options
 from canopywatch.cli.options import MapsOrJob
-from canopywatch.errors import InputError, OutputError
+from canopywatch.errors import InputError
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -164,6 +165,10 @@ def calibrate(
     **reading: Any,
 ) -> None:
     """Choose the detector's settings, and print them as a block for the job file."""
+    from canopywatch.io.storage import Folder
+    from canopywatch.products.publishing import save_files
+    from canopywatch.state.output import explaining_storage
+
     plot = plot.expanduser()
     if plot.suffix.lower() not in _PICTURES or not plot.parent.is_dir():
         raise InputError(
@@ -179,10 +184,10 @@ def calibrate(
         **reading,
     )
     typer.echo(result)
-    try:
-        result.figure().savefig(plot, dpi=120)
-    except OSError as error:
-        raise OutputError(f"Cannot write {plot}: {error.strerror}. Give another --plot.") from error
+    picture = io.BytesIO()
+    result.figure().savefig(picture, format=plot.suffix[1:], dpi=120)
+    with explaining_storage(f"Cannot write {plot}", "Give another --plot."):
+        save_files(Folder.at(plot.parent), {plot.name: picture.getvalue()})
     typer.echo(f"The plot is in {plot}. A job with new settings must run with --restart.", err=True)
 
 

@@ -13,6 +13,7 @@ from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.verdict import Verdict
 from canopywatch.io.storage import Folder
 from canopywatch.pages.quicklooks import data_url
+from canopywatch.products.publishing import save_files
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES, STATUS_CLASSES
 from canopywatch.state.output import explaining_storage
 
@@ -37,8 +38,8 @@ class Explanation(Verdict, Facts):
         """Write the figure as `name`.png and the table as `name`.csv, and return their paths."""
         target = Folder(str(folder) if "://" in str(folder) else str(Path(folder).expanduser()))
         with explaining_storage(f"Cannot write to {target}", "Choose a folder that is writable."):
-            target.write(f"{name}.png", _png(self.plot()))
-            target.write(f"{name}.csv", self.table.to_csv(index=False).encode())
+            sheet = self.table.to_csv(index=False).encode()
+            save_files(target, {f"{name}.png": _png(self.plot()), f"{name}.csv": sheet})
         return target.path(f"{name}.png"), target.path(f"{name}.csv")
 
     def facts(self) -> tuple[str, dict[str, str]]:

@@ -21,6 +21,7 @@ from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.io.tables import format_csv
 from canopywatch.products.geopackage import append_rows
+from canopywatch.products.publishing import is_unedited, recorded_files, save_files
 
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _MARK_COLUMNS = ("review", "cause", "note")
@@ -39,6 +40,7 @@ _DESCRIBED = {
     "cause": "Cause",
     "note": "Note",
 }
+_XML_SIGNATURES = {".gpx": b'creator="canopywatch"', ".kml": b'<Style id="alert">'}
 _WIDTHS = {"stands": 28, "stand_groups": 20, "cause": 18, "note": 40}
 
 Row = dict[str, Any]
@@ -51,34 +53,40 @@ def export_alerts(target: Path, title: str, table: pd.DataFrame, outlines: np.nd
         raise InputError(
             f"Cannot tell a format from {target.name}. End it in {', '.join(_WRITERS)}."
         )
-    _refuse_to_lose_edits(target, table)
+    folder = Folder.at(target.parent)
+    if target.exists() and not _may_replace(folder, target, table):
+        raise InputError(
+            f"{target} is not a list as canopywatch wrote it: it holds marks, columns of your own "
+            "or other edits, or is open. Choose another name, or take its marks in with "
+            "`canopywatch review` and delete it."
+        )
     with scratch_folder() as scratch:
         write(scratch / target.name, title, table, outlines)
-        Folder.at(target.parent).put(target.name, scratch / target.name)
+        save_files(folder, {target.name: (scratch / target.name).read_bytes()})
 
 
-def _refuse_to_lose_edits(target: Path, table: pd.DataFrame) -> None:
-    """Stop if the file holds a mark, a cause, a note or a column that the new one would not."""
-    written: set[tuple[str, str]] = set()
-    added: list[str] = []
-    if target.is_file() and target.suffix.lower() not in (".gpx", ".kml"):
-        with suppress(InputError):
-            sheet = read_places(target)[1]
-            ids = sheet.find("patch_id")
-            added = [c.heading for c in sheet.columns if c.heading not in table and any(c.cells)]
-            for column in filter(None, map(sheet.find, _MARK_COLUMNS)) if ids else ():
-                written |= set(zip(ids.cells, column.cells, strict=True))  # type: ignore[union-attr]
-    if added:
-        raise InputError(
-            f"{target} holds columns of your own: {', '.join(added)}. Choose another name, or "
-            "delete it."
+def _may_replace(folder: Folder, target: Path, table: pd.DataFrame) -> bool:
+    """Tell whether an existing file is a list of canopywatch's in which nobody has written.
+
+    Releases recorded no fingerprints of their lists. Such a file passes if it reads as a list
+    with no marks that `table` lacks, and `save_files` then keeps it under `edited/`.
+    """
+    if target.name in recorded_files(folder):
+        return is_unedited(folder, target.name)
+    if signature := _XML_SIGNATURES.get(target.suffix.lower()):
+        return signature in target.read_bytes()
+    with suppress(InputError):
+        sheet = read_places(target)[1]
+        ids = sheet.find("patch_id")
+        if ids is None or any(c.heading not in table and any(c.cells) for c in sheet.columns):
+            return False
+        kept = {(str(row["patch_id"]), row[key]) for row in _rows(table) for key in _MARK_COLUMNS}
+        return not Path(f"{target}-wal").exists() and all(
+            not text or (patch, text) in kept
+            for column in filter(None, map(sheet.find, _MARK_COLUMNS))
+            for patch, text in zip(ids.cells, column.cells, strict=True)
         )
-    kept = {(str(row["patch_id"]), row[key]) for row in _rows(table) for key in _MARK_COLUMNS}
-    if any(text for _, text in written - kept) or Path(f"{target}-wal").exists():
-        raise InputError(
-            f"{target} holds marks or is being edited. Choose another name, or take its marks in "
-            "with `canopywatch review` and delete it."
-        )
+    return False
 
 
 def _rows(table: pd.DataFrame) -> Iterator[Row]:

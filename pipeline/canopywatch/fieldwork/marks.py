@@ -22,6 +22,7 @@ from canopywatch.errors import InputError
 from canopywatch.io.storage import Folder
 from canopywatch.io.text import decode_text
 from canopywatch.products.geopackage import SqlLayer, decode_shapes
+from canopywatch.products.publishing import save_files
 from canopywatch.products.stand_totals import join_names
 from canopywatch.products.summary import REVIEWS_FILE
 
@@ -77,7 +78,7 @@ def _as_mark(geometry: dict, properties: dict[str, Any]) -> Mark:
 
 
 def save_marks(output: Folder, marks: Iterable[Mark]) -> None:
-    """Replace an output's marks."""
+    """Replace an output's marks. A file that a user has edited is kept under `edited/`."""
     features = []
     for mark in marks:
         properties = {key: value for key, value in vars(mark).items() if key != "ground"}
@@ -85,9 +86,8 @@ def save_marks(output: Folder, marks: Iterable[Mark]) -> None:
         geometry = shapely.geometry.mapping(mark.ground)
         features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     lines = ",\n".join(json.dumps(feature, ensure_ascii=False) for feature in features)
-    output.write(
-        REVIEWS_FILE, f'{{"type":"FeatureCollection","features":[\n{lines}\n]}}\n'.encode()
-    )
+    text = f'{{"type":"FeatureCollection","features":[\n{lines}\n]}}\n'
+    save_files(output, {REVIEWS_FILE: text.encode()})
 
 
 def mark_patches(layer: SqlLayer, marks: Sequence[Mark], grid: Grid) -> dict[str, np.ndarray]:

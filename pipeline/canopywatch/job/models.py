@@ -4,8 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from canopywatch.errors import InputError, OutputError, redact
-from canopywatch.io.storage import Folder
+from canopywatch.errors import InputError, redact
 from canopywatch.io.text import read_text
 
 _VERSION = 1
@@ -42,13 +41,10 @@ def read_model(location: str, key: str) -> dict[str, Any]:
     return model
 
 
-def write_model(location: str, key: str, content: dict[str, Any]) -> None:
-    path = model_path(location, key)
+def encode_model(key: str, content: dict[str, Any]) -> bytes:
+    """Return the file that `read_model` reads for the [detector] key `key`."""
     text = json.dumps({"canopywatch": key, "version": _VERSION} | content, separators=(",", ":"))
-    try:
-        Folder(str(path.parent)).write(path.name, f"{text}\n".encode())
-    except OSError as error:
-        raise OutputError(f"Cannot write {path}: {error.strerror}. Check the folder.") from error
+    return f"{text}\n".encode()
 
 
 def damaged(location: str, key: str, cause: object) -> InputError:

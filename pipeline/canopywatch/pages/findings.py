@@ -88,7 +88,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Stands:
+class ListedStands:
     """The first rows of the stands or their groups: those with news, then the most changed."""
 
     rows: list[Row]
@@ -114,8 +114,8 @@ class Findings:
     """By kind of change and confidence."""
     by_review: dict[str, Tally]
     recovered: Tally
-    stands: Stands | None
-    groups: Stands | None
+    stands: ListedStands | None
+    groups: ListedStands | None
 
     @property
     def alerted(self) -> list[Row]:
@@ -244,7 +244,7 @@ def _centres(layer: SqlLayer, fids: np.ndarray, grid: Grid) -> np.ndarray:
     return _to_pixels(table[np.isin(table[:, 0], fids), 1:], grid)
 
 
-def _read_stands(files: ProductFiles, name: str, grid: Grid) -> Stands | None:
+def _read_stands(files: ProductFiles, name: str, grid: Grid) -> ListedStands | None:
     with files.layer(name) as layer:
         if layer is None:
             return None
@@ -259,7 +259,7 @@ def _read_stands(files: ProductFiles, name: str, grid: Grid) -> Stands | None:
     for row, outline in zip(rows, outlines, strict=True):
         if outline is not None and not outline.is_empty:
             row["outline"] = outline
-    return Stands(rows, *map(int, counts))
+    return ListedStands(rows, *map(int, counts))
 
 
 def _in_pixels(shapes: np.ndarray, grid: Grid) -> np.ndarray:

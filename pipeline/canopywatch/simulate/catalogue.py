@@ -17,6 +17,8 @@ from rasterio._err import CPLE_BaseError
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.signals import QUALITY
 from canopywatch.errors import InputError, OutputError
+from canopywatch.io.storage import Folder
+from canopywatch.products.publishing import publishing, save_files
 from canopywatch.simulate.cogs import Raster, write_rasters
 from canopywatch.simulate.items import COLLECTIONS, asset_href, build_item, nodata
 from canopywatch.simulate.landscape import Landscape, build_landscape
@@ -61,12 +63,14 @@ def simulate(folder: str | Path, scenario: Scenario | None = None) -> Simulation
     try:
         _claim(simulation)
         items = _write_pixels(simulation, scenes)
+        files = {}
         for sensor, name in _ITEM_FILES.items():
             if features := [item for item in items if item["collection"] == COLLECTIONS[sensor]]:
                 collection = {"type": "FeatureCollection", "features": features}
-                (simulation.folder / name).write_text(json.dumps(collection), encoding="utf-8")
+                files[name] = json.dumps(collection).encode()
         sensors = {scene.sensor for scene in scenes}
-        simulation.job_file.write_text(_job_text(simulation.scenario, sensors), encoding="utf-8")
+        files[simulation.job_file.name] = _job_text(simulation.scenario, sensors).encode()
+        save_files(Folder.at(simulation.folder), files)
     except (OSError, CPLE_BaseError) as error:
         raise OutputError(
             f"Cannot write the simulation to {simulation.folder}: {error}. "
@@ -84,8 +88,8 @@ def _claim(simulation: Simulation) -> None:
                 raise InputError(
                     f"{folder} holds a {name} that is not from a simulation. Give an empty folder."
                 )
-    folder.mkdir(parents=True, exist_ok=True)
-    job.write_text(f"{_JOB_HEADING}\n# Unfinished: simulate it again.\n", encoding="utf-8")
+    unfinished = f"{_JOB_HEADING}\n# Unfinished: simulate it again.\n"
+    save_files(Folder.at(folder), {job.name: unfinished.encode()})
 
 
 def _write_pixels(simulation: Simulation, scenes: list[Overpass]) -> list[dict[str, Any]]:
@@ -124,8 +128,9 @@ def _write_truth(simulation: Simulation, scratch: Path) -> None:
                 arrays["clear"] = np.zeros_like(arrays["kind"])
             yield land.block, arrays
 
-    rasters = {name: Raster(simulation.folder / "truth" / f"{name}.tif") for name in NAMES}
-    write_rasters(scenario.grid, rasters, blocks(), scratch)
+    with publishing(Folder.at(simulation.folder / "truth")) as staged:
+        rasters = {name: Raster(Path(staged.path(f"{name}.tif"))) for name in NAMES}
+        write_rasters(scenario.grid, rasters, blocks(), scratch)
 
 
 def _write_scene(scene: Overpass, folder: Path, scratch: Path) -> dict[str, Any]:

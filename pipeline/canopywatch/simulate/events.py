@@ -9,7 +9,7 @@ from canopywatch.core.grid import Window
 from canopywatch.simulate.noise import Noise
 from canopywatch.simulate.scenario import Scenario
 from canopywatch.simulate.seasons import day_number
-from canopywatch.simulate.stands import Stands
+from canopywatch.simulate.stands import StandCover
 
 
 class Event(IntEnum):
@@ -53,7 +53,7 @@ class Events:
         return self.severity * begun * np.exp(-((years / _CLOSING_YEARS[self.kind]) ** 1.5))
 
 
-def draw_events(scenario: Scenario, window: Window, stands: Stands) -> Events:
+def draw_events(scenario: Scenario, window: Window, stands: StandCover) -> Events:
     noise = Noise(scenario.seed) / "events"
     kind = _stand_events(scenario, noise, stands.ids)[stands.index]
     # Low values of this field are struck first, which gives gaps and ragged outlines.

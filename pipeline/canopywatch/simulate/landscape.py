@@ -8,7 +8,7 @@ from canopywatch.core.grid import Window
 from canopywatch.simulate.events import Events, draw_events
 from canopywatch.simulate.noise import Noise
 from canopywatch.simulate.scenario import Scenario
-from canopywatch.simulate.stands import Cover, Stands, lay_out_stands
+from canopywatch.simulate.stands import Cover, StandCover, lay_out_stands
 
 MARGIN = 4
 """Pixels around a block that a sensor's blur and shift can reach."""
@@ -23,7 +23,7 @@ class Landscape:
 
     block: Window
     window: Window
-    stands: Stands
+    stands: StandCover
     events: Events
     admixture: np.ndarray
     """The share of a stand's second component: conifers in forest, bare patches in fields."""

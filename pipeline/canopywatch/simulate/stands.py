@@ -30,7 +30,7 @@ class Cover(IntEnum):
 
 
 @dataclass(frozen=True)
-class Stands:
+class StandCover:
     """The stands in a window. `index` points each pixel at its place in `ids` and `cover`."""
 
     ids: np.ndarray
@@ -48,7 +48,7 @@ class Stands:
         return self.wooded[self.index] & (self.road < 0.4)
 
 
-def lay_out_stands(scenario: Scenario, window: Window) -> Stands:
+def lay_out_stands(scenario: Scenario, window: Window) -> StandCover:
     noise = Noise(scenario.seed) / "stands"
     rows, cols = pixel_corners(window)
     y = rows[:, None] + 3.5 * (noise / "bend y").smooth(window, 30)
@@ -66,7 +66,7 @@ def lay_out_stands(scenario: Scenario, window: Window) -> Stands:
     )
     has_track = (noise / "tracks").smooth(window, 60) > -0.2
     road = np.clip(0.7 - 0.35 * _COMPARTMENT * border, 0, 1) * has_track
-    return Stands(
+    return StandCover(
         ids=ids,
         cover=_cover(scenario, noise, ids, wooded.ravel()[first]),
         index=index.reshape(window.shape),

@@ -11,7 +11,7 @@ from canopywatch.simulate.noise import Noise
 from canopywatch.simulate.scenario import BANDS
 from canopywatch.simulate.schedule import Overpass
 from canopywatch.simulate.seasons import Season
-from canopywatch.simulate.stands import Cover, Stands
+from canopywatch.simulate.stands import Cover, StandCover
 
 MINNAERT_K = 0.5
 
@@ -67,7 +67,7 @@ def _in_leaf(season: Season, lateness: np.ndarray | float) -> np.ndarray:
 
 
 def _stand_spectra(
-    scene: Overpass, season: Season, stands: Stands
+    scene: Overpass, season: Season, stands: StandCover
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the spectra of each stand's main and second component, as (band, stand)."""
     noise, ids = Noise(scene.scenario.seed) / "growth", stands.ids
@@ -91,7 +91,7 @@ def _stand_spectra(
     )
 
 
-def _field_greenness(noise: Noise, season: Season, stands: Stands) -> np.ndarray:
+def _field_greenness(noise: Noise, season: Season, stands: StandCover) -> np.ndarray:
     """Crops rotate each year and end in a harvest; meadows are mown every seven weeks."""
     day = season.spring_day
     sown = 70 + 90 * (noise / "crop" / season.year).uniform(stands.ids)
