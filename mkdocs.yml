@@ -40,6 +40,7 @@ nav:
       - explore.md
       - assessment.md
       - detectors.md
+      - extending.md
       - compare.md
       - season.md
       - deploy.md

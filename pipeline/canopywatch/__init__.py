@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from canopywatch.core.layers import Status as Status
     from canopywatch.cube.opening import open_cube as open_cube
     from canopywatch.detectors.detect import detect as detect
+    from canopywatch.detectors.own import PixelDetector as PixelDetector
     from canopywatch.errors import BusyError as BusyError
     from canopywatch.errors import CanopywatchError as CanopywatchError
     from canopywatch.errors import ClusterError as ClusterError
@@ -67,6 +68,7 @@ _HOMES = {
     "Status": "core.layers",
     "open_cube": "cube.opening",
     "detect": "detectors.detect",
+    "PixelDetector": "detectors.own",
     "check": "runner.check",
     "plan": "runner.plan",
     "run": "runner.run",

@@ -49,13 +49,25 @@ def literal(days, values, harmonics):
 
 
 def assert_near(days, values, harmonics, tolerance):
-    """An observation on the anomaly test's very limit may go either way, so allow a few pixels."""
+    """Bound the error of every innovation of every pixel.
+
+    An observation on the anomaly test's very limit may go either way, so the equations follow the
+    kernel's verdicts. A wrong verdict still shows, in its own innovation or in the later ones.
+    """
     _, found = run_filter(days, values, harmonics)
-    wanted = np.array([one.standardised for one in literal(days, values, harmonics)]).T
+    accepted = np.abs(found) <= np.float32(cw.Detector().gate)
+    wanted = np.transpose(
+        [
+            equations.kalman(
+                days, pixel, harmonics=harmonics, accepted=own, **SETTINGS
+            ).standardised
+            for pixel, own in zip(values.T, accepted.T, strict=True)
+        ]
+    )
     np.testing.assert_array_equal(np.isnan(found), np.isnan(wanted))
     error = np.nanmax(np.abs(found - wanted) / np.maximum(np.abs(wanted), 1), axis=0)
-    assert (error > tolerance).sum() <= 0.05 * len(error) + 1
-    assert len(error) < 5 or np.median(error) < tolerance / 4
+    assert error.max() < tolerance
+    assert np.median(error) < tolerance / 4
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([5, 31, 33]))
@@ -149,8 +161,8 @@ def test_alerts_follow_the_equations(harmonics):
     monitored = times[days >= 0]
     wanted = np.array([monitored[own[0]] if own else "NaT" for own in alerts], "datetime64[ns]")
     assert 20 < sum(map(bool, alerts)) < 100
-    assert (result.change_date.values.view(int) != wanted.view(int)).sum() <= 1
-    assert (result.alert_count.values != [*map(len, alerts)]).sum() <= 1
+    np.testing.assert_array_equal(result.change_date, wanted)
+    np.testing.assert_array_equal(result.alert_count, [*map(len, alerts)])
     for pixel in np.flatnonzero(result.status.values == cw.Status.CONFIRMED)[:20]:
         one = result.isel(x=pixel)
         between = (monitored >= one.onset_date.values) & (monitored <= one.change_date.values)
@@ -165,19 +177,20 @@ def test_real_pixels_agree_with_stored_float64_results(real_data, harmonics):
     for band, values in enumerate(stored["reflectance"]):
         start, _ = run_filter(days[days < 0], values[days < 0], harmonics)
         x0 = start[kalman.SLOTS :][: 2 * harmonics + 1].T
-        assert np.percentile(np.abs(x0 - stored[f"x0_{harmonics}"][band]), 99) < 2e-4
-        assert (
-            np.percentile(np.abs(start[kalman.VARIANCE] / stored[f"R_{harmonics}"][band] - 1), 99)
-            < 0.02
-        )
+        x0_error = np.abs(x0 - stored[f"x0_{harmonics}"][band])
+        assert np.percentile(x0_error, 99) < 2e-4 and x0_error.max() < 1e-3
+        variance_error = np.abs(start[kalman.VARIANCE] / stored[f"R_{harmonics}"][band] - 1)
+        assert np.percentile(variance_error, 99) < 0.02 and variance_error.max() < 0.2
         _, found = run_filter(days, values, harmonics)
         error = np.abs(found - stored[f"standardised_innovation_{harmonics}"][band])
         assert np.nanmedian(error) < 1e-3
         assert np.nanpercentile(error, 99) < 0.03
+        # The largest errors follow an observation that lay on the anomaly test's limit.
+        assert np.nanmax(error) < 1.5
 
     coords = {"band": stored["bands"], "time": stored["dates"]}
     cube = xr.DataArray(stored["reflectance"], coords, ("band", "time", "pixel"))
     detector = cw.Detector(preset="puhm2020", harmonics=harmonics, min_sigma=0.005)
     dates = cw.detect(cube, monitor_start=stored["monitor_start"], detector=detector).change_date
     as_numbers = dates.compute().dt.strftime("%Y%m%d").fillna(0).astype(int)
-    assert (as_numbers.values == stored[f"change_date_{harmonics}"]).mean() >= 0.99
+    np.testing.assert_array_equal(as_numbers, stored[f"change_date_{harmonics}"])

@@ -54,7 +54,7 @@ def test_the_manual_lists_every_key():
 
 
 def test_every_key_has_an_effect_somewhere():
-    methods = ("kalman", "mosum", "extremes", "bayes")
+    methods = ("kalman", "mosum", "extremes", "bayes", "registered")
     used = set().union(*(keys_of(one, normalise="window", screened=True) for one in methods))
     assert used == set(cw.Detector.model_fields)
 

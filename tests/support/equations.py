@@ -47,8 +47,11 @@ def irls(days, z, harmonics, min_sigma):
     return x, R * np.linalg.inv(A.T @ (w[:, None] * A)), R
 
 
-def kalman(days, z, *, harmonics, min_sigma, alpha, q_trend, q_season):
-    """Fit the days before 0, then filter the rest. NaN in z is a masked observation."""
+def kalman(days, z, *, harmonics, min_sigma, alpha, q_trend, q_season, accepted=None):
+    """Fit the days before 0, then filter the rest. NaN in z is a masked observation.
+
+    `accepted` replaces the anomaly test's verdict on each monitoring day, if it is given.
+    """
     history = (days < 0) & np.isfinite(z)
     x, P, R = irls(days[history], z[history], harmonics, min_sigma)
     result = Filtered(x.copy(), R, *np.full((2, (days >= 0).sum()), np.nan))
@@ -65,7 +68,7 @@ def kalman(days, z, *, harmonics, min_sigma, alpha, q_trend, q_season):
         if np.isfinite(value):
             y, C = value - h @ x, h @ P @ h + R
             result.innovation[t], result.standardised[t] = y, y / np.sqrt(C)
-            if abs(y) / np.sqrt(C) <= g:
+            if abs(y) / np.sqrt(C) <= g if accepted is None else accepted[t]:
                 k = P @ h / C
                 x, P = x + k * y, P - np.outer(k, h @ P)
     return result

@@ -4,7 +4,6 @@ An array can be computed twice, so that its chunks need not wait in memory betwe
 `dask.graph_manipulation` has this purpose, but does not rename the keys inside `Task` objects.
 """
 
-import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any
 
 import dask
 import dask.array as da
+import google_crc32c
 import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
@@ -28,7 +28,8 @@ MODEL = "fit-model"
 
 def in_chunks(variable: xr.Variable, sides: Sequence[int]) -> xr.Variable:
     """Chunk a variable that is in memory or in a file, where `Variable.chunk` would copy it."""
-    name, chunks = f"part-{uuid.uuid4().hex}", normalize_chunks(tuple(sides), variable.shape)
+    chunks = normalize_chunks(tuple(sides), variable.shape)
+    name = f"part-{tokenize(_content(variable), chunks)}"
     keys = ((name, *place) for place in np.ndindex(*map(len, chunks)))
     parts = zip(keys, slices_from_chunks(chunks), strict=True)
     tasks = {key: Task(key, _values, variable[part]) for key, part in parts}
@@ -36,26 +37,24 @@ def in_chunks(variable: xr.Variable, sides: Sequence[int]) -> xr.Variable:
     return variable.copy(deep=False, data=array)
 
 
+def _content(variable: xr.Variable) -> object:
+    """Return what identifies a variable's values. Dask's SHA-1 would slow `detect` by a sixth."""
+    if not isinstance(values := variable._data, np.ndarray):
+        # The variable's own token would read its whole file.
+        return values
+    pieces = np.nditer(values, ["external_loop", "buffered", "zerosize_ok"], buffersize=2**16)
+    checksums = [google_crc32c.value(np.asarray(piece).tobytes()) for piece in pieces]
+    return values.dtype.str, values.strides, np.array(checksums)
+
+
 def _values(variable: xr.Variable) -> np.ndarray:
     # A variable keeps what it has read from a file, so a new one does the reading.
     return variable[...].values
 
 
-def with_last_chunk_after(array: da.Array, task: Delayed) -> da.Array:
-    """Return an equal array whose last chunk waits for `task`."""
-    name, places = f"after-{tokenize(array.name, task.key)}", list(np.ndindex(array.numblocks))
-    tasks: dict[Key, Task] = {}
-    for place in places:
-        waits = TaskRef(task.key) if place == places[-1] else None
-        key = (name, *place)
-        tasks[key] = Task(key, _unchanged, TaskRef((array.name, *place)), waits)
-    sources: list[Any] = [array, task]
-    graph = HighLevelGraph.from_collections(name, tasks, sources)
-    return da.Array(graph, name, array.chunks, array.dtype)
-
-
-def _unchanged(chunk: np.ndarray, _after: Any) -> np.ndarray:
-    return chunk
+def as_delayed(array: da.Array) -> Delayed:
+    """Return a small array as one value. Given the array itself, `delayed` adds a random key."""
+    return array.rechunk(-1, method="tasks").to_delayed(optimize_graph=False).item()
 
 
 def computed_apart(array: da.Array) -> da.Array:

@@ -178,7 +178,7 @@ class Observations:
 
     @classmethod
     def from_cube(cls, cube: xr.Dataset) -> Observations:
-        """View a `block_cube` as observations. `run` and `detect` both reach a detector so."""
+        """View a `block_cube` as observations."""
         names = ("time", "sensor", "orbit", "forest")
         times, sensors, orbits, forest = (cube.variables[name].values for name in names)
         return cls(times, sensors, orbits, forest, bands_in(cube))

@@ -55,7 +55,7 @@ def lazy_cube(spec: CubeSpec, *, chunk_size: int | None = None) -> xr.Dataset:
     _check_chunks(layout, len(acquisitions), len(spec.bands))
     rows = (outer.row, *layout.row_edges[1:-1], outer.row + outer.height)
     cols = (outer.col, *layout.col_edges[1:-1], outer.col + outer.width)
-    plan = dask.delayed(_Chunks(spec, acquisitions, rows, cols), traverse=False)
+    plan = dask.delayed(_Chunks(spec, acquisitions, rows, cols), traverse=False, pure=True)
 
     sizes = tuple(tuple(b - a for a, b in pairwise(edges)) for edges in (rows, cols))
     mask_sizes = (tuple(size // placement.factor(QUALITY) for size in axis) for axis in sizes)

@@ -19,7 +19,7 @@ from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
 from canopywatch.detectors import control, life, stress
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
-from canopywatch.detectors.filters import Filters, filter_key, map_rows, strip_height
+from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
 from canopywatch.kernels import cusum, kalman, tracks
 from canopywatch.kernels import life as slots
@@ -251,15 +251,14 @@ class _Scan:
         place = self.by_factor[factor - 1].index(signal)
         results = self.buffers[factor - 1][: own.stop - own.start, place]
         classes = state[_class_key(signal)][own] + CLASSES * self.cell_columns[::factor]
-        map_rows(
-            filter_with_control,
-            {"time": adjacent(series.read(own, self.dates))},
+        filter_with_control(
+            by_row(adjacent(series.read(own, self.dates))),
             *self._arguments(signal),
             table,
-            {"one": classes[np.newaxis].astype(np.float32)},
-            {"slot": state[filter_key(signal.name)][:, own]},
-            {"coefficient": state[_course_key(signal)][:, own]},
-            {"result": results.swapaxes(0, 1)},
+            classes[:, np.newaxis].astype(np.float32),
+            by_row(state[filter_key(signal.name)][:, own]),
+            by_row(state[_course_key(signal)][:, own]),
+            results,
         )
         return results
 
@@ -284,20 +283,18 @@ class _Scan:
         for part in (np.s_[..., first : scan.shape[1] : step, :] for first in range(step)):
             height = scan[part].shape[1]
             shared = coarse[..., :height, :] if step == 2 else fine[:0][part]
-            map_rows(
-                tracks.scan_tracks,
-                {"fine result": fine[part]},
-                {"coarse coarse_result": shared},
+            tracks.scan_tracks(
+                by_row(fine[part]),
+                by_row(shared),
                 places,
                 self.method.sensors,
-                {"coefficient": greenness[part]},
+                by_row(greenness[part]),
                 self.design,
                 self.days,
                 np.array(settings, np.float32),
-                {"slot": scan[part]},
+                by_row(scan[part]),
                 np.arange(reported),
-                outputs=("reported",),
-                into=(scores[part],),
+                out=by_row(scores[part]),
             )
         return scores
 

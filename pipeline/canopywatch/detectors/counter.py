@@ -9,7 +9,7 @@ from canopywatch.core.dates import as_yyyymmdd
 from canopywatch.core.layers import Layer, Status, monitoring_layers
 from canopywatch.core.observations import Observations
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
-from canopywatch.detectors.filters import Filters, Innovations, map_rows
+from canopywatch.detectors.filters import Filters, Innovations, by_row
 from canopywatch.kernels import counter
 
 
@@ -58,17 +58,15 @@ class KalmanCounter:
             np.zeros(innovations.deviation.shape[1:], np.float32),
         )
         for number, stored in enumerate(state["counters"][:, :, innovations.rows]):
-            stored[:], counts = map_rows(
-                counter.count_anomalies,
-                {"time": innovations.values[number]},
-                {"time": innovations.deviation[number]},
+            by_row(stored)[:], counts = counter.count_anomalies(
+                by_row(innovations.values[number]),
+                by_row(innovations.deviation[number]),
                 innovations.days,
                 np.float32(detector.gate),
                 np.float32(detector.threshold),
-                {"slot": stored},
-                outputs=("slot", "time"),
+                by_row(stored),
             )
-            total += counts
+            total += by_row(counts)
         return total / len(self.signals)
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The base of MOSUM, extremes and Bayesian updating, which test whole images day by day."""
+"""The base of the methods that test whole images day by day, such as MOSUM and users' own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from canopywatch.core.signals import Signal
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.kernels import events
 
-_STATUS_OF_VERDICT = np.array(
+STATUS_OF_VERDICT = np.array(
     [Status.SHORT_HISTORY, Status.STABLE, Status.PROVISIONAL, Status.CONFIRMED], np.uint8
 )
 
@@ -57,6 +57,11 @@ class DailyMethod(ABC):
     def layers(self) -> tuple[Layer, ...]:
         return monitoring_layers(self.signals)
 
+    @property
+    def _signs(self) -> np.ndarray:
+        """The (signal, 1, 1) factors that turn observed values into a `Day`'s, and back."""
+        return np.array([-signal.direction for signal in self.watched], np.float32)[:, None, None]
+
     def bytes_per_pixel(self, dates: int) -> float:
         return 64 + 24 * len(self.watched)
 
@@ -77,7 +82,7 @@ class DailyMethod(ABC):
         numbers = days_since(observations.times, self.monitor_start)
         state = state or self.start(observations)
         observer.tested(observations)
-        signs = np.array([-signal.direction for signal in self.watched], np.float32)[:, None, None]
+        signs = self._signs
         for day in self._days(observations, numbers, numbers >= 0):
             _update_last_day(day, state)
             departures = np.full((len(signs), *observations.forest.shape), np.nan, np.float32)
@@ -89,7 +94,7 @@ class DailyMethod(ABC):
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
         record = state["events"]
-        status = _STATUS_OF_VERDICT[record[events.VERDICT].astype(np.intp)]
+        status = STATUS_OF_VERDICT[record[events.VERDICT].astype(np.intp)]
         status[(status == Status.STABLE) & (state["last_day"] < 0)] = Status.UNSEEN
         status[np.isnan(state["last_day"])] = Status.NO_DATA
         confirmed = status == Status.CONFIRMED

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
-from operator import getitem
 from typing import Any
 
 import dask
@@ -17,15 +16,18 @@ from dask.delayed import Delayed
 
 from canopywatch.core.cells import CELL_PIXELS, CORNER_ATTRIBUTE, Cells
 from canopywatch.core.dates import as_datetime
+from canopywatch.core.graphs import as_delayed
 from canopywatch.core.grid import Window
-from canopywatch.core.layers import COVER, Layer, Status
+from canopywatch.core.layers import COVER, Status
 from canopywatch.core.observations import Floats, Observations
 from canopywatch.core.scenes import WINTER_GAP_DAYS
 from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
-from canopywatch.detectors.base import Method, masked_layers
+from canopywatch.detectors.base import Method
 from canopywatch.detectors.control import SMALLEST_CLASS
 from canopywatch.detectors.guard import check_values, with_map_warnings
+from canopywatch.detectors.mapping import map_method
+from canopywatch.detectors.own import PixelDetector
 from canopywatch.detectors.percentiles import (
     BINS,
     FEWEST_PIXELS,
@@ -38,6 +40,7 @@ from canopywatch.detectors.percentiles import (
 from canopywatch.detectors.registry import build_method
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
+from canopywatch.job.defaults import OWN_METHOD
 from canopywatch.job.job import MIN_HISTORY_DAYS
 from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.job.values import parse_day
@@ -54,7 +57,7 @@ def detect(
     cube: xr.Dataset | xr.DataArray,
     *,
     monitor_start: str | date | np.datetime64,
-    detector: Detector | Mapping[str, Any] | None = None,
+    detector: Detector | Mapping[str, Any] | PixelDetector | None = None,
 ) -> xr.Dataset:
     """Find change in a cube, and return the layers as a lazy Dataset.
 
@@ -64,7 +67,8 @@ def detect(
             Fill values, scale, offset and a cloud mask beside the bands are applied, and one
             logged line tells what was assumed.
         monitor_start: The first day of monitoring, year first. Earlier dates are the history.
-        detector: The keys of a job's [detector] table.
+        detector: The keys of a job's [detector] table, or a `PixelDetector` of your own. To give
+            your own together with other keys, put it under "method".
 
     Returns:
         A variable for each layer, on the cube's pixels and in its CRS, with dates as datetime64.
@@ -77,8 +81,7 @@ def detect(
     method, dims = detection.method, detection.pixel_dims
     # A cube of points, or of one pixel, was given dimensions of length 1.
     without_added = (..., *(0,) * (2 - len(dims)), *(slice(None),) * len(dims))
-    names = (layer.name for layer in method.layers)
-    arrays = with_map_warnings(dict(zip(names, _map_chunks(detection), strict=True)))
+    arrays = with_map_warnings(_map_chunks(detection))
     variables = {
         layer.name: (
             ("signal", *dims) if layer.bands else dims,
@@ -87,17 +90,15 @@ def detect(
         )
         for layer in method.layers
     }
-    coords = {
-        name: coord.variable
-        for name, coord in detection.source.coords.items()
-        if set(coord.dims) <= set(dims) and name != COVER
-    }
+    source = detection.source
+    others = [name for name, c in source.coords.items() if name == COVER or set(c.dims) - set(dims)]
+    coords = source.drop_vars(others).coords
     attrs = {
         "monitor_start": detection.start.isoformat(),
         "dropped_signals": list(detection.dropped_signals),
     }
-    layers = xr.Dataset(variables, coords | {"signal": list(method.signals)}, attrs)
-    return restore_axes(layers, detection.source)
+    layers = xr.Dataset(variables, coords, attrs).assign_coords(signal=list(method.signals))
+    return restore_axes(layers, source)
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,8 @@ class Detection:
     """Sentences that tell what was left out or replaced."""
     assumptions: Delayed
     """Computes to the adapter's line on what it assumed, which may be empty."""
+    own: PixelDetector | None = None
+    """The user's detector, if it was given as an object."""
 
     @property
     def pixel_dims(self) -> tuple[Hashable, ...]:
@@ -165,13 +168,14 @@ class Detection:
             self.start,
             speckle_window=self.speckle_window,
             has_neighbours=self.has_neighbours,
+            own=self.own,
         )
 
     def observations(self, window: Window, percentiles: np.ndarray | da.Array) -> Delayed:
         """Return the `Observations` of a window of `cube`, lazily, given `area_percentiles`."""
         rows, cols = window.within(Window(0, 0, *self.cube[COVER].shape))
         part = self.cube.isel(y=rows, x=cols)
-        bands = [da.moveaxis(band.data, 0, -1) for band in part.values()]
+        bands = [band.data for band in part.values()]
         load = dask.delayed(self.loader.load)
         return load(
             part[COVER].data, *bands, percentiles=percentiles, corner=(window.row, window.col)
@@ -191,9 +195,9 @@ class Detection:
         own = self.detector.own_indices
         if self.detector.min_sigma is not None or not set(self.signals) <= set(SIGNALS):
             magnitudes = _sum_chunks(count_magnitudes, loader, chunks, (shape[1], OCTAVES))
-            units = dask.delayed(fit_units)(magnitudes, self.signals, own)
+            units = dask.delayed(fit_units, pure=True)(magnitudes, self.signals, own)
         counts = _sum_chunks(histogram, loader, chunks, (*shape, BINS), units=units)
-        percentiles = dask.delayed(percentile)(
+        percentiles = dask.delayed(percentile, pure=True)(
             counts, self.signals, method.area_percentile, units, own
         )
         return da.from_delayed(percentiles, shape, np.float32)
@@ -212,7 +216,7 @@ class Detection:
         )
 
     def chunks(self, method: Method) -> list[da.Array]:
-        """Return the cover as (y, x), then the bands as (y, x, time), in chunks that fit memory."""
+        """Return the cover as (y, x), then the bands as (time, y, x), in chunks that fit memory."""
         bands, dates = [band.data for band in self.cube.values()], self.cube.sizes["time"]
         most_pixels = _CHUNK_BYTES / (4 * dates * len(bands) + method.bytes_per_pixel(dates))
         if method.has_control:
@@ -222,14 +226,14 @@ class Detection:
         else:
             widths = _divided(bands[0].chunks[2], _WIDEST)
             heights = _divided(bands[0].chunks[1], max(int(most_pixels / max(widths)), 16))
-        bands = [da.moveaxis(band.rechunk((-1, heights, widths)), 0, -1) for band in bands]
+        bands = [band.rechunk((-1, heights, widths)) for band in bands]
         return [self.cube[COVER].data.rechunk((heights, widths)), *bands]
 
 
 def prepare(
     cube: xr.Dataset | xr.DataArray,
     monitor_start: object,
-    detector: Detector | Mapping[str, Any] | None,
+    detector: Detector | Mapping[str, Any] | PixelDetector | None,
     *,
     announce: bool = True,
 ) -> Detection:
@@ -237,7 +241,7 @@ def prepare(
 
     The arguments are `detect`'s. With `announce`, computing the cube logs what was assumed of it.
     """
-    detector = Detector.of(detector)
+    detector, own = _settings_and_object(detector)
     adapted = adapt(cube, keep_units=detector.has_own_units, announce=announce)
     cube, notes = adapted.dataset, []
     start = _monitoring_day(monitor_start, cube["time"].values)
@@ -253,7 +257,7 @@ def prepare(
         notes.append(f"Left out for lack of their bands: {', '.join(dropped)}.")
     cube = cube[list(bands)]
     cube = cube.transpose(*_common_dims(cube), ...)
-    detection = Detection(cube, detector, signals, dropped, start, (), adapted.assumptions)
+    detection = Detection(cube, detector, signals, dropped, start, (), adapted.assumptions, own)
     _check_neighbours(detection)
     is_filtered = cube.attrs.get("speckle_window", 0) > 1 and set(bands) & set(RADAR_BANDS)
     if is_filtered and len(detection.pixel_dims) < 2:
@@ -265,6 +269,19 @@ def prepare(
             "season may raise an alert."
         )
     return replace(detection, notes=tuple(notes))
+
+
+def _settings_and_object(given: Any) -> tuple[Detector, PixelDetector | None]:
+    """Split the argument `detector` into its settings and the user's own detector, if any."""
+    if not isinstance(given, Detector | Mapping | str | None):
+        given = {"method": given}
+    if isinstance(given, Mapping) and not isinstance(given.get("method", ""), str | None):
+        if given.get("options"):
+            raise InputError(
+                "options is for a registered method. Give your object its own settings."
+            )
+        return Detector.of({**given, "method": OWN_METHOD}), given["method"]
+    return Detector.of(given), None
 
 
 def _monitoring_day(monitor_start: object, times: np.ndarray) -> date:
@@ -342,6 +359,18 @@ class _Loader:
     cells: Cells
     own_indices: Mapping[str, Signal]
 
+    def __call__(
+        self,
+        cover: np.ndarray,
+        percentiles: np.ndarray,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        *bands: np.ndarray,
+    ) -> Observations:
+        """Load a chunk as `map_method` gives it, with the numbers of its rows and columns."""
+        corner = int(rows.flat[0]), int(cols.flat[0])
+        return self.load(cover, *bands, percentiles=percentiles[:, 0, 0], corner=corner)
+
     def load(
         self,
         cover: np.ndarray,
@@ -349,14 +378,11 @@ class _Loader:
         percentiles: np.ndarray | None = None,
         corner: tuple[int, int] = (0, 0),
     ) -> Observations:
-        """Take the cover as (y, x), the bands as (y, x, time) and percentiles as (time, signal).
+        """Take the cover as (y, x), the bands as (time, y, x) and percentiles as (time, signal).
 
         `corner` is the row and column of the chunk's first pixel in the whole cube.
         """
-        variables = {
-            name: Floats(np.moveaxis(values, -1, 0))
-            for name, values in zip(self.bands, bands, strict=True)
-        }
+        variables = dict(zip(self.bands, map(Floats, bands), strict=True))
         by_signal = (
             {} if percentiles is None else dict(zip(self.signals, percentiles.T, strict=True))
         )
@@ -390,14 +416,14 @@ def _joined(spans: list[slice], most: float) -> tuple[int, ...]:
 
 def _sum_chunks(
     count: Callable, loader: _Loader, chunks: list[da.Array], shape: tuple[int, ...], **options: Any
-) -> da.Array:
+) -> Delayed:
     """Sum `count(observations, signals, **options)`, an array of `shape`, over all chunks."""
     cover, *bands = chunks
     counts = da.blockwise(
         _count_chunk,
         "yxtc",
         *(cover, "yx"),
-        *(part for band in bands for part in (band, "yxt")),
+        *(part for band in bands for part in (band, "tyx")),
         new_axes={"c": math.prod(shape)},
         adjust_chunks={"y": 1, "x": 1, "t": 1},
         meta=np.empty((0,) * 4, np.int64),
@@ -405,7 +431,7 @@ def _sum_chunks(
         loader=loader,
         **options,
     )
-    return counts.sum(axis=(0, 1, 2)).reshape(shape)
+    return as_delayed(counts.sum(axis=(0, 1, 2)).reshape(shape))
 
 
 def _count_chunk(
@@ -414,7 +440,7 @@ def _count_chunk(
     return count(loader.load(*arrays), loader.signals, **options).reshape(1, 1, 1, -1)
 
 
-def _map_chunks(detection: Detection) -> list[da.Array]:
+def _map_chunks(detection: Detection) -> dict[str, da.Array]:
     """Return each layer lazily, as (y, x) or (signal, y, x)."""
     method = detection.method
     cover, *bands = detection.chunks(method)
@@ -422,48 +448,23 @@ def _map_chunks(detection: Detection) -> list[da.Array]:
     depth = {axis: min(reach, cover.shape[axis]) for axis, reach in depth.items()}
     rows, cols = (da.arange(sum(sizes), chunks=(sizes,)) for sizes in cover.chunks)
     if any(depth.values()):
-        cover, *bands = (da.overlap.overlap(a, depth, "none") for a in (cover, *bands))
+        cover = da.overlap.overlap(cover, depth, "none")
+        bands = [da.overlap.overlap(band, {1: depth[0], 2: depth[1]}, "none") for band in bands]
         rows, cols = (da.overlap.overlap(a, depth[n], "none") for n, a in enumerate((rows, cols)))
-    # Dask's own gufunc would copy each chunk so that time runs fastest, and the kernels would copy
-    # it back. So `xr.apply_ufunc` maps them inside the chunk, as it does in a run's block.
-    results = da.blockwise(
-        _detect_chunk,
-        "yx",
-        *(cover, "yx", rows, "y", cols, "x", detection.area_percentiles(), "tp"),
-        *(part for band in bands for part in (band, "yxt")),
-        meta=np.empty((0, 0), object),
-        method=method,
-        loader=detection.loader,
-    )
-    layers = [_take_layer(results, number, layer) for number, layer in enumerate(method.layers)]
-    if any(depth.values()):
-        layers = [da.overlap.trim_overlap(layer, depth, "none") for layer in layers]
-    return [da.moveaxis(layer, -1, 0) if layer.ndim == 3 else layer for layer in layers]
-
-
-def _take_layer(results: da.Array, number: int, layer: Layer) -> da.Array:
-    """Return one layer from the chunks of `_detect_chunk`, as (y, x) or (y, x, signal)."""
-    axes, signals = ("yxs", {"s": len(layer.bands)}) if layer.bands else ("yx", None)
-    meta: np.ndarray = np.empty((0,) * len(axes), "M8[ns]" if layer.is_date else layer.dtype)
-    return da.blockwise(getitem, axes, results, "yx", number, None, new_axes=signals, meta=meta)
-
-
-def _detect_chunk(
-    cover: np.ndarray,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    percentiles: list[list[np.ndarray]],
-    *bands: list[np.ndarray],
-    method: Method,
-    loader: _Loader,
-) -> tuple[np.ndarray, ...]:
-    """Return a chunk's layers. Dask wraps its arrays in a list for each axis besides y and x."""
-    corner, whole = (int(rows[0]), int(cols[0])), (band for (band,) in bands)
-    observations = loader.load(cover, *whole, percentiles=percentiles[0][0], corner=corner)
-    state = method.advance(observations, None)
-    layers = masked_layers(method, state, cover)
-    typed = (
-        as_datetime(layers[layer.name]) if layer.is_date else layers[layer.name]
-        for layer in method.layers
-    )
-    return tuple(np.moveaxis(layer, 0, -1) if layer.ndim == 3 else layer for layer in typed)
+    inputs = [
+        xr.Variable(("time", "percentile"), detection.area_percentiles()),
+        xr.Variable("y", rows),
+        xr.Variable("x", cols),
+        *(xr.Variable(_DIMS, band) for band in bands),
+    ]
+    found = map_method(method, detection.loader, xr.Variable(("y", "x"), cover), inputs)
+    layers = {}
+    for layer in method.layers:
+        values = found[layer.name].data
+        if any(depth.values()):
+            values = da.overlap.trim_overlap(values, depth, "none")
+        # The copy gives the user an array that can be written to.
+        finish, dtype = (as_datetime, "M8[ns]") if layer.is_date else (np.copy, layer.dtype)
+        values = values.map_blocks(finish, meta=np.empty((0,) * values.ndim, dtype))
+        layers[layer.name] = da.moveaxis(values, -1, 0) if layer.bands else values
+    return layers

@@ -1,10 +1,9 @@
 """The Kalman filter over a block, each signal at its own resolution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from canopywatch.core.dates import as_yyyymmdd, days_since
 from canopywatch.core.layers import Status
@@ -94,23 +93,17 @@ class Filters:
                     adjacent(series.read(signal_rows)),
                     state[filter_key(name)][:, signal_rows],
                 )
-                innovation, deviation = strip[:, number]
-                stored[:], *results = map_rows(
-                    kalman.filter_pixels,
-                    {"history": values[:split]},
-                    design[:split],
-                    days[:split],
-                    {"time": values[split:]},
-                    design[split:],
-                    days[split:],
+                out = map(by_row, strip[:, number]) if series.factor == 1 else (None, None)
+                by_row(stored)[:], *results = kalman.filter_pixels(
+                    *(by_row(values[:split]), design[:split], days[:split]),
+                    *(by_row(values[split:]), design[split:], days[split:]),
                     self.settings(name),
-                    {"slot": stored},
-                    outputs=("slot", "time", "time"),
-                    into=(None, innovation, deviation) if series.factor == 1 else (),
+                    by_row(stored),
+                    out=(None, *out),
                 )
                 if series.factor == 2:
-                    for result, out in zip(results, (innovation, deviation), strict=True):
-                        doubled(result, out)
+                    for result, fine in zip(results, strip[:, number], strict=True):
+                        doubled(by_row(result), fine)
             yield Innovations(rows, days[split:], *strip)
 
     def coverage(self, state: State, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -149,40 +142,9 @@ def strip_height(shape: tuple[int, ...], dates: int) -> int:
     return min(shape[0], max(2, max(usual, larger) // 2 * 2))
 
 
-def map_rows(
-    kernel: Callable,
-    *arguments: object,
-    outputs: tuple[str, ...] = (),
-    into: tuple[np.ndarray | None, ...] = (),
-) -> list[np.ndarray]:
-    """Map a gufunc over the rows of a block, with a row's pixels as its last core dimension.
-
-    An argument {"dim …": array} is (dim, …, y, x); any other is the same for all rows. Each
-    output is (its dims, y, x), and is as wide as the last such argument. It is written to its array
-    among `into` if it has one. A kernel without outputs must return a number, which is dropped.
-    """
-    inputs: list[object] = []
-    core_dims, widths = [], []
-    for argument in arguments:
-        if isinstance(argument, dict):
-            ((names, values),) = argument.items()
-            widths.append(values.shape[-1])
-            x = f"x{widths[-1]}"
-            inputs.append(xr.Variable((*names.split(), "y", x), values, fastpath=True))
-            core_dims.append([*names.split(), x])
-        else:
-            inputs.append(argument)
-            core_dims.append([])
-    out = tuple(array if array is None else np.moveaxis(array, -2, 0) for array in into)
-    results = xr.apply_ufunc(
-        kernel,
-        *inputs,
-        input_core_dims=core_dims,
-        output_core_dims=[[*names.split(), f"x{widths[-1]}"] for names in outputs] or [[]],
-        kwargs={"out": out} if into else None,
-    )
-    results = results if isinstance(results, tuple) else (results,)
-    return [np.moveaxis(result.data, 0, -2) for result in results[: len(outputs)]]
+def by_row(images: np.ndarray) -> np.ndarray:
+    """View (…, y, x) as (y, …, x), since a gufunc loops over rows. With three axes, also back."""
+    return np.moveaxis(images, -2, 0)
 
 
 def filter_key(signal: str) -> str:

@@ -2,15 +2,14 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import replace
-from functools import reduce
-from operator import add
+from dataclasses import dataclass, field, replace
+from threading import Lock
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
+from distributed import get_client, get_worker
 
-from canopywatch.core.graphs import with_last_chunk_after
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.core.observations import Observations
 from canopywatch.core.plausibility import check_reflectance, map_warnings
@@ -25,8 +24,9 @@ _REMEDY = (
 _LARGEST_OWN_VALUE = 100
 """The noise of larger values would dwarf the default noise floor."""
 
-Tally = tuple[Counter[str], Counter[str]]
+Tally = tuple[dict[str, int], dict[str, int]]
 """Pixels by status, and confirmed pixels by month."""
+_tallies_lock = Lock()
 
 
 def check_values(observations: Observations, names: Collection[str]) -> None:
@@ -42,26 +42,63 @@ def check_values(observations: Observations, names: Collection[str]) -> None:
 
 
 def with_map_warnings(layers: dict[str, da.Array]) -> dict[str, da.Array]:
-    """Return the (..., y, x) `layers`, which now warn once if the computed map is unlikely.
+    """Return the (..., y, x) `layers`, which now warn if the whole map is computed and unlikely.
 
-    Only the last chunk of each layer waits for the counts of all others. So no chunk is held in
-    memory for the check, and a selection elsewhere computes no more than it needs.
+    Each chunk hands in its counts, and the one that completes the map judges them. So no chunk
+    waits for another, and a part of the map computes no more than it needs.
     """
-    status, dates = (
-        layers[layer.name].to_delayed(False).ravel() for layer in (STATUS, CHANGE_DATE)
-    )
-    warned = dask.delayed(_warn)([*map(dask.delayed(_tally), status, dates)])
-    return {name: with_last_chunk_after(layer, warned) for name, layer in layers.items()}
+    status, dates = layers[STATUS.name], layers[CHANGE_DATE.name]
+    name = f"map-check-{tokenize(status, dates)}"
+    check = _MapCheck(name, status.npartitions)
+    checked = da.map_blocks(check.count, status, dates, name=name, meta=status._meta)
+    return {
+        key: da.map_blocks(_once_checked, layer, checked, meta=layer._meta)
+        for key, layer in layers.items()
+    }
+
+
+def _once_checked(chunk: np.ndarray, _checked: np.ndarray) -> np.ndarray:
+    return chunk
+
+
+@dataclass(frozen=True)
+class _MapCheck:
+    """Collects the tallies of a map's chunks: in this process, or on a cluster's scheduler."""
+
+    name: str
+    chunks: int
+    tallies: dict[str, Tally] = field(default_factory=dict)
+
+    def count(self, status: np.ndarray, dates: np.ndarray, block_id: tuple = ()) -> np.ndarray:
+        """Hand in one chunk's tally, warn if it completes an unlikely map, and return `status`."""
+        with _tallies_lock:
+            tallies = self._hand_in(str(block_id), _tally(status, dates))
+        if len(tallies) == self.chunks:
+            pixels, by_month = (
+                sum(map(Counter, c), Counter[str]()) for c in zip(*tallies, strict=True)
+            )
+            for warning in map_warnings(pixels, by_month):
+                warn_user(warning)
+        return status
+
+    def _hand_in(self, chunk: str, tally: Tally) -> list[Tally]:
+        """Return all tallies so far. A complete set is forgotten, to be counted anew next time."""
+        try:
+            get_worker()
+        except ValueError:
+            self.tallies[chunk] = tally
+            if len(tallies := list(self.tallies.values())) == self.chunks:
+                self.tallies.clear()
+            return tallies
+        client = get_client()
+        client.set_metadata([self.name, chunk], tally)
+        if len(tallies := list(client.get_metadata(self.name).values())) == self.chunks:
+            client.set_metadata(self.name, {})
+        return tallies
 
 
 def _tally(status: np.ndarray, change_date: np.ndarray) -> Tally:
     counts = np.bincount(status.ravel(), minlength=256)
     months = change_date[~np.isnat(change_date)].astype("datetime64[M]")
-    by_month = {str(month): n for month, n in zip(*np.unique_counts(months), strict=True)}
-    return Counter({code.name.lower(): counts[code] for code in Status}), Counter(by_month)
-
-
-def _warn(tallies: list[Tally]) -> None:
-    pixels, by_month = (reduce(add, counts) for counts in zip(*tallies, strict=True))
-    for warning in map_warnings(pixels, by_month):
-        warn_user(warning)
+    by_month = {str(month): int(n) for month, n in zip(*np.unique_counts(months), strict=True)}
+    return {code.name.lower(): int(counts[code]) for code in Status}, by_month

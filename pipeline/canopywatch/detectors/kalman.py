@@ -14,7 +14,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
-from canopywatch.detectors.filters import Filters, Innovations, map_rows
+from canopywatch.detectors.filters import Filters, Innovations, by_row
 from canopywatch.job import Detector
 from canopywatch.kernels import cusum
 
@@ -66,17 +66,15 @@ class KalmanCusum:
         settings = cusum.ScanSettings(
             detector.clip, detector.drift, detector.threshold, detector.gate, joint
         )
-        stored[:], scores = map_rows(
-            cusum.scan_pixels,
-            {"signal time": innovations.values},
-            {"signal time": innovations.deviation},
+        by_row(stored)[:], scores = cusum.scan_pixels(
+            by_row(innovations.values),
+            by_row(innovations.deviation),
             np.array([detector.signal(name).direction for name in self.signals], np.float32),
             innovations.days,
             np.array(settings, np.float32),
-            {"slot": stored},
-            outputs=("slot", "time"),
+            by_row(stored),
         )
-        return scores
+        return by_row(scores)
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
         scan, filters = state["scan"], self.filters

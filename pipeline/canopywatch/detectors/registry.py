@@ -13,6 +13,7 @@ from canopywatch.detectors.filters import Filters
 from canopywatch.detectors.kalman import KalmanCusum
 from canopywatch.detectors.models import load_densities, load_forest, training_settings
 from canopywatch.detectors.mosum import Mosum
+from canopywatch.detectors.own import OwnMethod, PixelDetector, registered_detector
 from canopywatch.detectors.preprocessing import (
     DecibelCheck,
     Normalisation,
@@ -33,11 +34,13 @@ def build_method(
     *,
     speckle_window: int = 0,
     has_neighbours: bool = True,
+    own: PixelDetector | None = None,
 ) -> Method:
     """Build the method for `signals`, with its preprocessing and its trained models.
 
     `speckle_window` is the side of the radar's speckle filter in pixels, or 0 for none.
     `has_neighbours` is false for separate points, which then take no part in each other's vote.
+    `own` is the user's detector, if it was given as an object.
     """
     start = np.datetime64(monitor_start)
     settings = training_settings(detector, signals, speckle_window)
@@ -54,8 +57,11 @@ def build_method(
         method = Extremes(watched, start, detector.window, detector.percentile, local)
     elif detector.method == "bayes":
         method = Bayes(watched, start, load_densities(detector, settings), detector.threshold)
-    else:
+    elif detector.method == "kalman":
         method = _kalman(detector, signals, start, has_neighbours)
+    else:
+        method = OwnMethod(watched, start, registered_detector(detector) if own is None else own)
+        method.check()
     return with_steps(method, detector, start, speckle_window)
 
 

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib.metadata import entry_points
 from typing import Any
+
+from canopywatch.job.values import as_keyword
 
 PUHM_2020: dict[str, Any] = {
     "rule": "cusum",
@@ -42,6 +45,10 @@ Densities = dict[str, tuple[float, float]]
 """A signal's mean and standard deviation under "forest" and under "cleared"."""
 CLASSES = ("forest", "cleared")
 
+ENTRY_POINT_GROUP = "canopywatch.detectors"
+OWN_METHOD = "own"
+"""The name of the method when `detect` is given a detector as an object."""
+
 _SHARED_KEYS = {"method", "signals", "indices", "directions", "min_sigma", "normalise"}
 _OWN_KEYS = {
     "kalman": {
@@ -63,6 +70,19 @@ _OWN_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
+def as_method(given: Any) -> str:
+    """Return the name of a built-in method, or of one that an installed package registers."""
+    if isinstance(given, str) and (name := as_keyword(given)) in (*_OWN_KEYS, OWN_METHOD):
+        return name
+    names = [*_OWN_KEYS, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]
+    if given in names:
+        return given
+    raise ValueError(
+        f"It must be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}. For another package's "
+        "detector, install that package"
+    )
+
+
 def kalman_defaults(preset: str | None, rule: str | None) -> dict[str, Any]:
     if preset and rule != "counter":
         return PUHM_2020
@@ -74,7 +94,9 @@ def defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     method = given.get("method", "kalman")
     has_screen = given.get("screen") and not given.get("preset")
     rule = given.get("rule") or (FIRST_DEFAULT_RULE if has_screen else None)
-    values = kalman_defaults(given.get("preset"), rule) | _OWN_DEFAULTS[method]
+    values = kalman_defaults(given.get("preset"), rule) | _OWN_DEFAULTS.get(
+        method, {"normalise": "none"}
+    )
     if method == "mosum":
         # Normalising has cancelled the seasons already.
         values["harmonics"] = 2 if given.get("normalise") == "none" else 0
@@ -85,7 +107,7 @@ def defaults(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def keys_of(method: str, *, normalise: str, screened: bool) -> set[str]:
     """Return the keys that have an effect under these settings."""
-    keys = _SHARED_KEYS | _OWN_KEYS[method]
+    keys = _SHARED_KEYS | _OWN_KEYS.get(method, {"options"})
     if screened and "screen" in keys:
         keys |= _SCREEN_KEYS
     return keys | {"window"} if normalise == "window" else keys
@@ -96,7 +118,9 @@ def misplaced(key: str, method: str) -> str:
     remedies = [f'method = "{other}"' for other, keys in _OWN_KEYS.items() if key in keys]
     if key == "window":
         remedies = ['normalise = "window"']
-    elif key in _SCREEN_KEYS and "screen" in _OWN_KEYS[method]:
+    elif key == "options":
+        remedies = ["a method that another package registers"]
+    elif key in _SCREEN_KEYS and "screen" in _OWN_KEYS.get(method, ()):
         remedies = ["a screen"]
     remedy = " or ".join(remedies) or 'a screen, under method = "kalman" or "extremes"'
     return f'{key} has no effect here, with method = "{method}". It needs {remedy}. Remove it.'

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
+    JsonValue,
     ValidationInfo,
     field_validator,
     model_serializer,
@@ -36,6 +37,7 @@ from canopywatch.job.defaults import (
     LARGEST_CUBE,
     Densities,
     as_densities,
+    as_method,
     defaults,
     keys_of,
     misplaced,
@@ -59,7 +61,10 @@ def _preset_default(key: str, **limits: Any) -> Any:
 class Detector(Table):
     """How change is found. Keys that are given override those of the preset."""
 
-    method: Annotated[Literal["kalman", "mosum", "extremes", "bayes"], _Keyword] = "kalman"
+    method: Annotated[str, BeforeValidator(as_method)] = "kalman"
+    """One of "kalman", "mosum", "extremes" and "bayes", or one that another package registers."""
+    options: dict[str, JsonValue] | None = None
+    """The keyword arguments of a registered detector."""
     preset: Annotated[Literal["puhm2020"] | None, _Keyword] = None
     screen: Location | None = None
     """The random forest that `train` wrote, or will write."""

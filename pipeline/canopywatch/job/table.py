@@ -63,7 +63,11 @@ class Table(BaseModel):
             _TABLES.append(cls)
 
     def __hash__(self) -> int:
-        return hash(json.dumps(self.model_dump(mode="json"), sort_keys=True))
+        return hash(self.__dask_tokenize__())
+
+    def __dask_tokenize__(self) -> str:
+        # A pickle would hold a set, whose order differs between processes.
+        return json.dumps(self.model_dump(mode="json"), sort_keys=True)
 
     @classmethod
     def of(cls, given: "Self | Mapping[str, Any] | None") -> Self:

@@ -54,7 +54,7 @@ def gufunc(
             with np.errstate(all="ignore"):
                 return compiled()(*arguments, **options)
 
-        vars(call)["types"] = types
+        vars(call).update(types=types, compiled=compiled)
         return call
 
     return decorate

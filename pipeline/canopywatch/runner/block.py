@@ -18,6 +18,7 @@ from canopywatch.cube.loading import as_observations, describe, load_cube
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.cube.tiles import TileCache
 from canopywatch.detectors.base import Method, State, masked_layers
+from canopywatch.detectors.mapping import map_method
 from canopywatch.detectors.stress import NO_STRESS, block_totals
 from canopywatch.errors import StateError
 from canopywatch.io.storage import Folder
@@ -117,6 +118,7 @@ class _BlockUpdate:
         self.stored = self.snapshots.names()
         self.journal = Journal(work.folder / JOURNAL_FOLDER / block_folder(block), self.seed)
         self.days_read: list[date] = []
+        self.layers: dict[str, np.ndarray] = {}
 
     @cached_property
     def cover(self) -> np.ndarray:
@@ -159,7 +161,7 @@ class _BlockUpdate:
         """Tell whether the layers of `mapped` still hold, reading the later days to find out."""
         later = self._after(mapped)
         unknown = [link for link in later if not self.journal.has(link)]
-        # So many days are hardly all cloud, and most of them need not enter the journal.
+        # With more new days than one batch, some are surely clear, so skip the check for cloud.
         if len(_acquisitions(unknown)) > self.batch_size:
             return False
         if unknown:
@@ -201,7 +203,16 @@ class _BlockUpdate:
         if not links:
             return state
         cube, acquisitions = self._gather(links, checkpoint), _acquisitions(links)
-        state = self.work.method.advance(self._observe(cube, acquisitions), state)
+
+        def observe(_cover: np.ndarray, *bands: np.ndarray) -> Observations:
+            pairs = zip(cube.items(), bands, strict=True)
+            data = {name: values.reshape(band.shape) for (name, band), values in pairs}
+            return self._observe(cube.copy(deep=False, data=data), acquisitions)
+
+        state, self.layers = state or {}, {}
+        cover, bands = xr.Variable(("y", "x"), self.cover), [b.variable for b in cube.values()]
+        for name, layer in map_method(self.work.method, observe, cover, bands, state).items():
+            self.layers[name] = layer.transpose(..., "y", "x").data
         # The days up to the stored layers have their quicklooks already.
         if new := _acquisitions([k for k in links if not mapped or k.day > mapped.day]):
             observations = self._observe(cube.isel(time=slice(-len(new), None)), new)
@@ -219,7 +230,7 @@ class _BlockUpdate:
 
     def _layer_arrays(self, state: State | None) -> dict[str, np.ndarray]:
         """Return the arrays of a layers snapshot, which cover the block without its halo."""
-        layers = masked_layers(self.work.method, state, self.cover)
+        layers = self.layers or masked_layers(self.work.method, state, self.cover)
         inner = self.block.within(self.frame)
         arrays = {LAYER_PREFIX + name: values[..., *inner] for name, values in layers.items()}
         return arrays | (

@@ -9,9 +9,10 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from dask.delayed import Delayed
 
-from canopywatch.core.graphs import computed_apart, in_chunks
+from canopywatch.core.graphs import as_delayed, computed_apart, in_chunks
 from canopywatch.core.layers import COVER
 from canopywatch.core.quality import CLEAR, MASKS, UNSEEN, MaskRule, mask_kind
 from canopywatch.core.signals import BOUNDED, CANOPY_INDICES, COMMON_NAMES, RADAR_BANDS, SIGNALS
@@ -23,6 +24,7 @@ from canopywatch.cube.adapter.georeferencing import (
     GRID_MAPPING,
     find_axes,
     georeference,
+    has_axes,
     transform_of,
 )
 from canopywatch.display import warn_user
@@ -124,7 +126,7 @@ def restore_axes(result: xr.Dataset, adapted: xr.Dataset) -> xr.Dataset:
         result[GRID_MAPPING].attrs.pop("GeoTransform", None)
         for layer in result.data_vars.values():
             layer.variable.encoding["grid_mapping"] = GRID_MAPPING
-        if {"y", "x"} <= set(result.indexes):
+        if has_axes(result):
             with suppress(InputError):
                 result.rio.write_transform(transform_of(adapted), GRID_MAPPING, inplace=True)
     names = adapted.attrs["original_dims"]
@@ -335,8 +337,9 @@ class _Reader:
             found = replace(examination, masks={}, groups=[]).run({})
             found.rules.update({name: masks[name] or MASKS["scl"] for name in self.masks})
             return dask.delayed(found, traverse=False, pure=True)
-        samples = {name: _sample(self.bands[name].data) for name in wanted}
-        return dask.delayed(examination.run, pure=True)(samples)
+        samples = {name: as_delayed(_sample(self.bands[name].data)) for name in wanted}
+        key = f"examine-{tokenize(examination, samples)}"
+        return dask.delayed(examination.run)(samples, dask_key_name=key)
 
     def read(
         self, findings: Delayed, groups: list[list[int]] | None

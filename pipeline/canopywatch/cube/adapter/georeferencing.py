@@ -34,6 +34,11 @@ def find_axes(cube: xr.Dataset) -> dict[str, Hashable]:
     return axes
 
 
+def has_axes(cube: xr.Dataset, axes: str = "yx") -> bool:
+    """Tell whether `axes` are dimensions with coordinates. Stacked pixels have only the latter."""
+    return all(axis in cube.dims and axis in cube.indexes for axis in axes)
+
+
 def georeference(cube: xr.Dataset, axes: dict[str, Hashable], notes: list[str]) -> xr.Dataset:
     """Rename `axes` to x and y, put them at the pixels' centres, and write the CRS once."""
     mappings = [key for key, values in cube.variables.items() if _MAPPING_KEYS & {*values.attrs}]
@@ -43,7 +48,7 @@ def georeference(cube: xr.Dataset, axes: dict[str, Hashable], notes: list[str]) 
     stored = next((cube[key].attrs for key in mappings if "GeoTransform" in cube[key].attrs), {})
     cube = cube.drop_vars([*mappings, *axes], errors="ignore")
     cube = cube.rename({dim: axis for axis, dim in axes.items()})
-    if {"x", "y"} <= set(cube.indexes):
+    if has_axes(cube):
         cube = _centred(cube, notes)
         crs = next((one for one in stated if _fits(one, cube)), None)
         if stated and crs is None:
@@ -119,7 +124,7 @@ def _centred(cube: xr.Dataset, notes: list[str]) -> xr.Dataset:
 
 def north_up(cube: xr.Dataset) -> xr.Dataset:
     """Return the cube with its rows from north to south. NetCDF files often run the other way."""
-    upside_down = "y" in cube.indexes and cube.indexes["y"].is_monotonic_increasing
+    upside_down = has_axes(cube, "y") and cube.indexes["y"].is_monotonic_increasing
     return cube.isel(y=slice(None, None, -1)) if upside_down else cube
 
 
@@ -151,7 +156,7 @@ def transform_of(cube: xr.Dataset, name: str = "the cube") -> Affine:
 def grid_of(cube: xr.Dataset) -> Grid:
     """Return the grid of a cube whose rows run from north to south."""
     epsg = cube.rio.crs and cube.rio.crs.to_epsg()
-    if not epsg or not {"y", "x"} <= set(cube.indexes):
+    if not epsg or not has_axes(cube):
         raise InputError(
             "To find places in the cube, it needs coordinates y and x and a CRS with an EPSG "
             "code. Give it one with .rio.write_crs()."
