@@ -208,3 +208,7 @@ def test_the_sample_of_a_large_cube_reads_few_chunks_under_repeatable_keys():
     assert first.dataset.B04.data.name == second.dataset.B04.data.name
     assert "× 10,000" in first.assumptions.compute()
     assert len(reads) <= 9 * 4
+
+
+def test_a_sample_without_data_is_announced():
+    assert "NOT checked" in adapt(CLEAR * np.nan, announce=False).assumptions.compute()

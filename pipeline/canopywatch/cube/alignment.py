@@ -1,15 +1,14 @@
 """Put images on one grid. Each pixel takes the value under its centre, so nothing is blurred."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from affine import Affine
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from pyproj import CRS, Transformer
 
 from canopywatch.core.grid import Bounds, Window
@@ -70,25 +69,42 @@ def resample(image: Image, frame: Image) -> Image:
             data = _crop(image, window).data.rechunk((-1, *frame.data.chunks[1:]))
             return replace(image, data=data, transform=frame.transform)
 
-    name = f"resample-{tokenize(image.data.name, mapping, frame.data.chunks[1:])}"
-    row_edges, col_edges = _edges(image.data)
-    tasks: dict[Any, Any] = {}
-    for (i, j), block in blocks_of(frame.data).items():
-        rows, cols = mapping.locate(*_outline(block))
-        touched = list(product(_reached(rows, row_edges), _reached(cols, col_edges)))
-        corners = [(int(row_edges[r]), int(col_edges[c])) for r, c in touched]
-        pick = _Pick(mapping, block, len(image.bands), corners)
-        tasks[name, 0, i, j] = (pick, [(image.data.name, 0, r, c) for r, c in touched])
-    sources: list[Any] = [image.data]
-    graph = HighLevelGraph.from_collections(name, tasks, sources)
-    chunks = ((len(image.bands),), *frame.data.chunks[1:])
-    data = da.Array(graph, name, chunks, meta=FLOATS)
-    return Image(image.name, image.bands, data, frame.crs, frame.transform)
+    blocks: list[list[da.Array]] = [[] for _ in frame.data.chunks[1]]
+    for (row, _), block in blocks_of(frame.data).items():
+        blocks[row].append(_resampled_block(image, mapping, block))
+    return Image(image.name, image.bands, da.block(blocks), frame.crs, frame.transform)
+
+
+def _resampled_block(image: Image, mapping: PixelMapping, block: Window) -> da.Array:
+    """Return one block of the target grid, which needs only the part of `image` beneath it."""
+    shape = (len(image.bands), *block.shape)
+    lines = (np.linspace(0, size - 1, 9) for size in block.shape)
+    rows, cols = np.meshgrid(*lines)
+    rows, cols = mapping.locate(rows + block.row, cols + block.col)
+    # The margin allows for a curve between the places that were located.
+    top, left = int(rows.min()) - 1, int(cols.min()) - 1
+    beneath = Window(top, left, int(rows.max()) + 2 - top, int(cols.max()) + 2 - left)
+    if (part := beneath.overlap(Window(0, 0, *image.shape))) is None:
+        return da.full(shape, np.nan, dtype=np.float32, chunks=-1)
+    source = _crop(image, part).data.rechunk(-1)
+    return source.map_blocks(partial(_pick, mapping, block, part), chunks=shape, meta=FLOATS)
+
+
+def _pick(mapping: PixelMapping, block: Window, part: Window, source: np.ndarray) -> np.ndarray:
+    """Return the values of `source`, which covers `part`, under the pixels of `block`."""
+    rows, cols = mapping.pixels_under(block)
+    rows, cols = rows - part.row, cols - part.col
+    if rows.shape != cols.shape:
+        values = source.take(rows[:, 0], 1, mode="clip").take(cols[0], 2, mode="clip")
+    else:
+        values = source[:, rows.clip(0, part.height - 1), cols.clip(0, part.width - 1)]
+    values[:, (rows < 0) | (rows >= part.height) | (cols < 0) | (cols >= part.width)] = np.nan
+    return np.ascontiguousarray(values)
 
 
 def blocks_of(array: da.Array) -> dict[tuple[int, int], Window]:
     """Return the window of each chunk along the last two axes, row by row."""
-    rows, cols = (list(enumerate(pairwise(edges.tolist()))) for edges in _edges(array))
+    rows, cols = (list(enumerate(pairwise([0, *accumulate(n)]))) for n in array.chunks[-2:])
     return {
         (i, j): Window(top, left, bottom - top, right - left)
         for (i, (top, bottom)), (j, (left, right)) in product(rows, cols)
@@ -104,47 +120,6 @@ def _pixel_size(image: Image) -> float:
     if not image.crs.is_geographic:
         return side * unit
     return side * unit * 6_371_000 * np.cos(_middle(image)[1] * unit) ** 0.5
-
-
-@dataclass(frozen=True)
-class _Pick:
-    """Makes one block from the source's chunks, which begin at `corners`."""
-
-    mapping: PixelMapping
-    block: Window
-    bands: int
-    corners: list[tuple[int, int]]
-
-    def __call__(self, chunks: list[np.ndarray]) -> np.ndarray:
-        values = np.full((self.bands, *self.block.shape), np.nan, np.float32)
-        rows, cols = self.mapping.pixels_under(self.block)
-        for chunk, (top, left) in zip(chunks, self.corners, strict=True):
-            row_inside = (rows >= top) & (rows < top + chunk.shape[1])
-            col_inside = (cols >= left) & (cols < left + chunk.shape[2])
-            if rows.shape != cols.shape:
-                down, across = np.flatnonzero(row_inside), np.flatnonzero(col_inside)
-                if down.size and across.size:
-                    part = chunk.take(rows[down, 0] - top, 1).take(cols[0, across] - left, 2)
-                    values[:, down[0] : down[-1] + 1, across[0] : across[-1] + 1] = part
-            else:
-                inside = row_inside & col_inside
-                values[:, inside] = chunk[:, rows[inside] - top, cols[inside] - left]
-        return values
-
-
-def _edges(array: da.Array) -> list[np.ndarray]:
-    return [np.cumsum([0, *sizes]) for sizes in array.chunks[-2:]]
-
-
-def _outline(block: Window) -> list[np.ndarray]:
-    rows = np.linspace(block.row, block.row + block.height - 1, 9)
-    return list(np.meshgrid(rows, np.linspace(block.col, block.col + block.width - 1, 9)))
-
-
-def _reached(places: np.ndarray, edges: np.ndarray) -> list[int]:
-    """Return the chunks that hold `places`, allowing for a curve between them."""
-    inside = (edges[1:] > places.min() - 0.25) & (edges[:-1] <= places.max() + 0.25)
-    return np.flatnonzero(inside).tolist()
 
 
 def _require_same_world(images: Sequence[Image]) -> None:

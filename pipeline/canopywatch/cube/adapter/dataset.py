@@ -91,8 +91,10 @@ def adapt(
     # The bands of `open_cube` are masked reflectance already, and its slices are acquisitions.
     is_finished = {"sensor", "orbit", COVER} <= set(cube.coords) and "platform" not in cube.attrs
     slices, bands = Slices.of(cube), _lazy_bands(cube, name, needs_time)
-    bands = with_names(bands, names, name) if names else bands
-    bands = name_bands(bands, slices, name, notes, strict=needs_time)
+    if names:
+        bands = with_names(bands, names, name)
+    else:
+        bands = name_bands(bands, slices, name, notes, strict=needs_time)
     groups = group_slices(cube, slices, exact=is_finished) if has_dates else []
     if repeats := sum(len(group) - 1 for group in groups):
         notes.append(f"{len(slices.times)} slices are mosaicked into {len(groups)} acquisitions")
@@ -228,6 +230,11 @@ class _Examination:
             fills |= dict.fromkeys(names, guessed)
             values |= {name: without_fills(values[name], guessed) for name in sampled}
         shown = next((name for name in values if name not in self.masks), "")
+        if self.groups and np.isnan(values[shown]).all():
+            notes.append(
+                f"scale and offset are NOT checked, as the sample of {shown} is empty (crop the "
+                "cube to where it has data)"
+            )
         rules = {
             mask: clouds.choose_rule(mask, values[mask], declared, shown, values[shown], notes)
             for mask, declared in self.masks.items()
@@ -310,8 +317,8 @@ class _Reader:
         return self.bands[name].dims == self.bands[self.shown].dims
 
     def _fills(self, name: str) -> tuple[float, ...]:
-        attrs = self.bands[name].attrs
-        is_unsaid = not (self.is_finished or attrs.keys() & FILL_KEYS)
+        attrs, encoding = self.bands[name].attrs, self.bands[name].encoding
+        is_unsaid = not (self.is_finished or (attrs | encoding).keys() & FILL_KEYS)
         guesses = name in self.examined or (is_unsaid and name in self.optical)
         fills = fill_values(attrs, name if guesses else None)
         # Many files declare 0 as the fill of every band, though in a mask it may mean clear.
