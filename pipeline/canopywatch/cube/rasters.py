@@ -114,7 +114,7 @@ def _lazy_bands(
     tile_height, tile_width = file.block_shapes[0]
     width = tile_width * max(1, BLOCK // tile_width)
     height = tile_height * max(1, BLOCK**2 // width // tile_height)
-    reader = _Reader(raster, indexes, (len(indexes), *file.shape), zero_is_fill)
+    reader = _Reader(raster, indexes, (len(indexes), file.height, file.width), zero_is_fill)
     data = da.from_array(
         reader,
         chunks=(-1, height, width),
