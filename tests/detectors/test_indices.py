@@ -1,5 +1,9 @@
 """Known indices and users' formulas as signals, in cubes and tables."""
 
+import re
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,6 +80,19 @@ def test_every_index_is_explained_from_a_table_of_it_alone(cube, name):
     explanation = cw.explain(series, monitor_start=START)
     assert explanation.status == cw.Status.CONFIRMED
     assert set(explanation.table.signal) == {name}
+
+
+def test_the_examples_of_the_manual_find_the_clearing(cube):
+    page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+    section = page.partition("## Your own index")[2].partition("\n## ")[0]
+    job, calls = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)
+    names = {"cw": cw, "cube": cube}
+    exec(calls, names)
+    for layers in (detect(cube, **tomllib.loads(job)["detector"]), names["result"].compute()):
+        assert np.argwhere(layers.status.values == cw.Status.CONFIRMED).tolist() == [[12, 12]]
+    evi2 = 2.5 * (cube.B8A - cube.B04) / (cube.B8A + 2.4 * cube.B04 + 1)
+    ready = detect(evi2.rename("EVI2"), directions={"EVI2": "falls"})
+    xr.testing.assert_allclose(ready.magnitude, names["result"].magnitude)
 
 
 def test_a_radar_index_is_computed_after_the_speckle_filter(cube):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+from pyproj import Transformer
 
 import canopywatch as cw
 from support.dialects import BUILT_CUT, Product, built_series, write_series
@@ -77,3 +78,19 @@ def test_a_changed_formula_is_refused_by_name_and_a_respelled_one_is_not(job):
     cw.run(with_fine("(b4)/B03"))
     with pytest.raises(cw.StateError, match=r"indices\.Fine was .*B04 / B03.* now .*B04 - B03"):
         cw.run(with_fine("B04 - B03"))
+
+
+def test_calibration_tries_the_indices_and_prints_them(job, tmp_path):
+    (west, _, _, north), references = Product().bounds, tmp_path / "references.csv"
+    changed = np.zeros((32, 32), int)
+    changed[BUILT_CUT] = 1
+    to_degrees = Transformer.from_crs(32633, 4326, always_xy=True).transform
+    lines = ["lon,lat,change"]
+    for row, col in np.ndindex(changed.shape):
+        lon, lat = to_degrees(west + 10 * col + 5, north - 10 * row - 5)
+        lines.append(f"{lon},{lat},{changed[row, col]}")
+    references.write_text("\n".join(lines))
+    calibration = cw.calibrate(job, references, sweep={"threshold": [4, 5]})
+    assert calibration.changed_pixels == changed.sum()
+    printed = cw.Detector(**tomllib.loads(str(calibration))["detector"])
+    assert printed.own_indices == job.detector.own_indices
