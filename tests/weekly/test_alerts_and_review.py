@@ -216,9 +216,8 @@ def test_a_list_does_not_replace_a_file_with_the_users_columns(watch, tmp_path):
 
 @pytest.mark.parametrize("end", [None, "2099-01-01", "2022-03-31"])
 def test_a_run_that_catches_up_announces_today(end):
-    previous = SimpleNamespace(
-        record={"finished": "2022-05-15T02:00:00Z", "settings": {"period": {"end": end}}}
-    )
+    record = SimpleNamespace(finished="2022-05-15T02:00:00Z", end=end and date.fromisoformat(end))
+    previous = SimpleNamespace(record=record)
     assert announcement_day(previous) == (date(2022, 4, 1) if end == "2022-03-31" else today())
 
 
