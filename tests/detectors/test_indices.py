@@ -174,7 +174,7 @@ def test_a_formula_is_nan_where_it_is_undefined(text, expected):
         ("", "cannot be read"),
         ("(B11 - B12", "cannot be read"),
         ("B11 # / B12", "cannot be read"),
-        ("B11 × B12", "cannot be read"),
+        ("B11 x B12", "cannot be read"),
         ("B11 * 0,5", "decimal point"),
         ("B11 ^ 2", r"\*\*"),
         ("B11 / B13", "Unknown band or index 'B13'"),
@@ -220,3 +220,8 @@ def test_a_faulty_formula_gets_one_clear_error(formula, message):
 def test_a_faulty_definition_is_refused(keys, message):
     with pytest.raises(cw.InputError, match=message):
         cw.Detector(**keys)
+
+
+def test_a_formula_may_be_pasted_with_the_signs_of_print():
+    pasted = "(B8A \N{MINUS SIGN} B11) ÷ (2 × B12 \N{EN DASH} 3 · B04)"
+    assert parse_formula(pasted) == parse_formula("(B8A - B11) / (2 * B12 - 3 * B04)")

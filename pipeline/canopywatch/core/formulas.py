@@ -30,6 +30,8 @@ _FUNCTIONS: dict[str, np.ufunc] = {
     "max": np.maximum,
 }
 _UNBOUNDED = (np.divide, np.power, np.log, np.exp)
+_SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}×·÷#", "--**/?")
+"""The signs of a formula pasted from a paper. Python would drop all after a #, but refuses a ?."""
 _GRAMMAR = (
     "Write bands, numbers with a decimal point, + - * / **, round brackets, and the functions "
     "sqrt(a), log(a), exp(a), abs(a), min(a, b) and max(a, b)"
@@ -59,8 +61,7 @@ def parse_formula(text: str) -> Formula:
     if len(text) > _LONGEST:
         raise ValueError(f"The formula has {len(text):,} characters. Give at most {_LONGEST}")
     try:
-        # Python would drop all that follows a #, so that sign is replaced by one that it refuses.
-        tree = ast.parse(" ".join(text.replace("#", "?").split()), mode="eval").body
+        tree = ast.parse(" ".join(text.translate(_SIGNS).split()), mode="eval").body
     except (SyntaxError, ValueError, MemoryError, RecursionError):
         raise ValueError(f"The formula cannot be read. {_GRAMMAR}") from None
     found: list[str] = []
