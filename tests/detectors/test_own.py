@@ -75,6 +75,25 @@ def test_keys_follow_the_objects_settings(package):
     assert first == same != other
 
 
+def test_a_lazy_result_keeps_the_settings_that_it_was_made_with(package):
+    detector = package.Drop()
+    result = detect(detector)
+    detector.size = 5
+    np.testing.assert_array_equal(result.status, FELLED * cw.Status.CONFIRMED)
+
+
+def test_explain_takes_the_object_as_detect_does(package):
+    pixel = detect(package.Drop()).isel(y=3, x=3)
+    for detector in (package.Drop(), {"method": package.Drop()}):
+        why = cw.explain(CLEAR.isel(y=3, x=3), monitor_start=START, detector=detector)
+        assert np.datetime64(why.change_date) == pixel.change_date.values
+
+
+def from_the_last_view(self, day, values, state):
+    last, self.last = getattr(self, "last", values), values
+    return values[0] * 0, values - last
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -90,6 +109,9 @@ def test_keys_follow_the_objects_settings(package):
             {"fit": lambda s, d, h: {"all": h}, "update": lambda s, d, v, _: (v[0] * 0, v)},
             "number of dates",
         ),
+        ({"update": from_the_last_view}, "keep what it learns in the state"),
+        ({"update": lambda s, d, v, _: (v[0] * 0, v - v.mean())}, "judge a pixel alone"),
+        ({"update": lambda s, d, v, _: (v.squeeze() * 0, v)}, "judge a pixel alone.*raised"),
         ({"lock": threading.Lock()}, "cannot pickle"),
     ],
 )

@@ -241,7 +241,7 @@ def prepare(
 
     The arguments are `detect`'s. With `announce`, computing the cube logs what was assumed of it.
     """
-    detector, own = _settings_and_object(detector)
+    detector, own = settings_and_object(detector)
     adapted = adapt(cube, keep_units=detector.has_own_units, announce=announce)
     cube, notes = adapted.dataset, []
     start = _monitoring_day(monitor_start, cube["time"].values)
@@ -271,7 +271,7 @@ def prepare(
     return replace(detection, notes=tuple(notes))
 
 
-def _settings_and_object(given: Any) -> tuple[Detector, PixelDetector | None]:
+def settings_and_object(given: Any) -> tuple[Detector, PixelDetector | None]:
     """Split the argument `detector` into its settings and the user's own detector, if any."""
     if not isinstance(given, Detector | Mapping | str | None):
         given = {"method": given}

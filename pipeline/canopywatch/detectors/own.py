@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from typing import Any, Protocol
@@ -19,6 +20,7 @@ from canopywatch.job.defaults import ENTRY_POINT_GROUP
 from canopywatch.kernels import events
 
 _PREFIX = "own_"
+_TRIAL_DAYS = 8
 
 
 class PixelDetector(Protocol):
@@ -89,23 +91,22 @@ class OwnMethod(DailyMethod):
     def bytes_per_pixel(self, dates: int) -> float:
         return super().bytes_per_pixel(dates) + 16 * dates * len(self.watched)
 
-    def check(self) -> None:
-        """Try the detector on a few made-up pixels, and raise `InputError` if it does not serve."""
+    def checked(self) -> "OwnMethod":
+        """Try the detector on a few made-up pixels, and raise `InputError` if it does not serve.
+
+        The method that is returned holds a copy, so that later changes to the user's object do
+        not reach a lazy result.
+        """
         if isinstance(self.detector, type):
             raise self._fault("it is a class, so call it to make an object")
         for name in ("fit", "update"):
             if not callable(getattr(self.detector, name, None)):
                 raise self._fault(f"it has no method {name}")
-        forest, random = np.ones((3, 5), bool), np.random.default_rng(0)
-        days = [
-            Day(day, {name: [random.random((3, 5), np.float32)] for name in self.signals})
-            for day in np.arange(-720.0, 1, 15)
-        ]
+        images = np.random.default_rng(0).random((56, len(self.signals), 3, 5), np.float32)
         try:
             cloudpickle.dumps(self.detector)
-            with warnings.catch_warnings(action="ignore"):
-                short, state = self.learn(days[:1], forest), self.learn(days[:-1], forest)
-                self.judge(days[-1], state, np.empty((len(self.signals), *forest.shape)))
+            state, whole = self._trial(images)
+            short = self._trial(images[-_TRIAL_DAYS - 1 :])[0]
         except InputError:
             raise
         except Exception as error:
@@ -114,6 +115,38 @@ class OwnMethod(DailyMethod):
             ) from error
         if _layout(short) != _layout(state):
             raise self._fault("the state from fit must not depend on the number of dates in shape")
+        for cause, part, anew in (
+            (
+                "it must keep what it learns in the state, and draw no random numbers",
+                np.s_[:],
+                True,
+            ),
+            ("it must judge a pixel alone as it does in a block", np.s_[..., :1, :1], False),
+        ):
+            try:
+                found = self._trial(images[part], anew=anew)[1]
+            except Exception as error:
+                raise self._fault(f"{cause}, but a trial of that raised {error!r}") from error
+            if not np.allclose(found, whole[part], rtol=0.01, atol=0.001, equal_nan=True):
+                raise self._fault(cause)
+        return deepcopy(self)
+
+    def _trial(self, images: np.ndarray, anew: bool = False) -> tuple[State, np.ndarray]:
+        """Run a copy on (time, signal, y, x) images, or with `anew` a fresh copy for each day.
+
+        Return the state, and for each monitored day the departures followed by the verdict.
+        """
+        days = [
+            Day(15.0 * n, {name: [a] for name, a in zip(self.signals, image, strict=True)})
+            for n, image in enumerate(images, _TRIAL_DAYS - len(images))
+        ]
+        method, shape = deepcopy(self), images.shape[2:]
+        found = np.empty((_TRIAL_DAYS, len(self.signals) + 1, *shape))
+        with warnings.catch_warnings(action="ignore"):
+            state = method.learn(days[:-_TRIAL_DAYS], np.ones(shape, bool))
+            for day, row in zip(days[-_TRIAL_DAYS:], found, strict=True):
+                row[-1] = (deepcopy(self) if anew else method).judge(day, state, row[:-1])
+        return state, found
 
     def _values(self, day: Day, shape: tuple[int, ...]) -> np.ndarray:
         """Return a day's signals as they were observed, as (signal, y, x)."""

@@ -60,8 +60,8 @@ def build_method(
     elif detector.method == "kalman":
         method = _kalman(detector, signals, start, has_neighbours)
     else:
-        method = OwnMethod(watched, start, registered_detector(detector) if own is None else own)
-        method.check()
+        own = registered_detector(detector) if own is None else own
+        method = OwnMethod(watched, start, own).checked()
     return with_steps(method, detector, start, speckle_window)
 
 

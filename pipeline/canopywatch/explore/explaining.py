@@ -13,7 +13,8 @@ import xarray as xr
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import COVER, STATUS, Status
 from canopywatch.cube.adapter import transform_of
-from canopywatch.detectors.detect import Detection, prepare
+from canopywatch.detectors.detect import Detection, prepare, settings_and_object
+from canopywatch.detectors.own import PixelDetector
 from canopywatch.errors import InputError
 from canopywatch.explore.explanation import Explanation
 from canopywatch.explore.places import LONLAT, PointExplainer, locate_pixel
@@ -32,7 +33,7 @@ def explain(
     *,
     crs: str = LONLAT,
     monitor_start: str | date | None = None,
-    detector: Detector | Mapping[str, Any] | None = None,
+    detector: Detector | Mapping[str, Any] | PixelDetector | None = None,
     day_first: bool | None = None,
 ) -> Explanation:
     """Follow one pixel through the detector, and tell why it has its status.
@@ -46,7 +47,8 @@ def explain(
         lat: The latitude of the place in degrees, or its northing in `crs`.
         crs: The CRS of the place.
         monitor_start: The first day of monitoring. A table or a cube needs it.
-        detector: The keys of a [detector] table. These two take the place of a job's own.
+        detector: The keys of a [detector] table. These two take the place of a job's own. For a
+            table or a cube, it may be a `PixelDetector` as in `detect`.
         day_first: Whether 01/02/2024 in a table is 1 February. It is needed only if no other
             date shows the order.
     """
@@ -69,7 +71,7 @@ def explain(
     elif is_series and isinstance(subject, str | Path):
         subject = read_series(subject, day_first)
     if isinstance(subject, xr.Dataset | xr.DataArray) and not has_place:
-        return explain_series(subject, monitor_start, Detector.of(detector))
+        return explain_series(subject, monitor_start, detector)
     if not isinstance(lon, Real) or not isinstance(lat, Real):
         raise InputError(
             f"The place {lon!r}, {lat!r} is not two numbers. Give the longitude and the latitude."
@@ -86,7 +88,13 @@ def _with_settings(maps: MapsLocation, monitor_start: object, detector: Any) -> 
         return maps
     job = maps.job()
     if detector is not None:
-        job = job.replace(detector=Detector.of(detector))
+        settings, own = settings_and_object(detector)
+        if own is not None:
+            raise InputError(
+                "A job takes your own detector only by its registered name. Give that as method, "
+                "or explain a place in open_cube(job)."
+            )
+        job = job.replace(detector=settings)
     if monitor_start is not None:
         job = job.replace(period=job.period.replace(monitor_start=monitor_start))
     return MapsLocation(maps.folder, job)
@@ -104,10 +112,11 @@ def _locate_in_cube(detection: Detection, x: float, y: float, crs: str) -> tuple
 
 
 def explain_series(
-    table: xr.Dataset | xr.DataArray, monitor_start: object, detector: Detector
+    table: xr.Dataset | xr.DataArray, monitor_start: object, detector: Any
 ) -> Explanation:
     """Explain a cube of one pixel, as `detect` would map it."""
-    if detector.method == "extremes" or detector.normalise != "none" or detector.screen:
+    settings = settings_and_object(detector)[0]
+    if settings.method == "extremes" or settings.normalise != "none" or settings.screen:
         raise InputError(
             "This detector compares a pixel with the forest around it, which a series lacks. "
             'Explain a place in a job or a cube, or use no screen, no "extremes" and '
