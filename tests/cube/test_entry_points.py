@@ -210,5 +210,16 @@ def test_the_sample_of_a_large_cube_reads_few_chunks_under_repeatable_keys():
     assert len(reads) <= 9 * 4
 
 
+@pytest.mark.parametrize("fill", [np.nan, 0, -9999])
+def test_a_large_cube_with_data_in_one_corner_loses_its_scale_and_offset(fill):
+    red = np.full((4, 900, 900), fill, "f4")
+    red[:, :120, :120] = 1300
+    times = np.arange("2023-06", "2023-10", dtype="M8[M]").astype("M8[ns]")
+    coords = {"time": times, "s2:processing_baseline": ("time", ["05.09"] * 4)}
+    cube = xr.Dataset({"B04": (("time", "y", "x"), red)}, coords).chunk(time=2, y=100, x=450)
+    corner = adapt(cube, announce=False).dataset.B04[:, 0, 0]
+    np.testing.assert_allclose(corner, 0.03, rtol=1e-5)
+
+
 def test_a_sample_without_data_is_announced():
     assert "NOT checked" in adapt(CLEAR * np.nan, announce=False).assumptions.compute()

@@ -60,13 +60,33 @@ def as_delayed(array: da.Array) -> Delayed:
 def computed_apart(array: da.Array) -> da.Array:
     """Return an equal array that shares no task with any other."""
     name = f"apart-{tokenize(array.name)}"
+    return da.Array(_repeat_chunks(array, name), name, array.chunks, array.dtype)
+
+
+def computed_if(array: da.Array, condition: Delayed) -> Delayed:
+    """Return a small array as one value, or None without any reading if `condition` is False."""
+    name = f"if-{tokenize(array.name, condition.key)}"
+    chunks = (TaskRef((name, *place)) for place in np.ndindex(array.numblocks))
+    key = f"join-{name}"
+    graph = _repeat_chunks(array, name, condition)
+    layers = {**graph.layers, key: {key: Task(key, _join, array.numblocks, *chunks)}}
+    return Delayed(key, HighLevelGraph(layers, {**graph.dependencies, key: {name}}))
+
+
+def _repeat_chunks(array: da.Array, name: str, after: Delayed | None = None) -> HighLevelGraph:
     calls: dict[Key, list[Key]] = {
         (name, *place): [(array.name, *place)] for place in np.ndindex(array.numblocks)
     }
+    sources: list[Any] = [array] if after is None else [array, after]
     # A copy, since a view of a few pixels would keep its whole chunk alive.
-    sources: list[Any] = [array]
-    graph = HighLevelGraph.from_collections(name, repeat_tasks(np.array, calls, sources), sources)
-    return da.Array(graph, name, array.chunks, array.dtype)
+    tasks = repeat_tasks(np.array, calls, [array], None if after is None else after.key)
+    return HighLevelGraph.from_collections(name, tasks, sources)
+
+
+def _join(numblocks: tuple[int, ...], *chunks: np.ndarray | None) -> np.ndarray | None:
+    if chunks[0] is None:
+        return None
+    return np.block(np.fromiter(chunks, object).reshape(numblocks).tolist())
 
 
 def repeat_tasks(
@@ -77,7 +97,8 @@ def repeat_tasks(
 ) -> dict[Key, Task]:
     """Return a task for each call of `apply`, which computes its chunks of `arrays` anew.
 
-    `calls` maps each new key to the keys of its arguments. No task starts before the one `after`.
+    `calls` maps each new key to the keys of its arguments. No task starts before the one `after`,
+    and if that one returns False, they all return None at once.
     """
     waits, token = TaskRef(after) if after else None, tokenize(list(calls)[:1])
     merged = HighLevelGraph.merge(*(array.dask for array in arrays))
@@ -135,7 +156,9 @@ class _Subgraph:
     inputs: tuple[Key, ...]
     output: Key
 
-    def __call__(self, _after: Any, *values: Any) -> Any:
+    def __call__(self, after: Any, *values: Any) -> Any:
+        if after is False:
+            return None
         given = {key: DataNode(key, value) for key, value in zip(self.inputs, values, strict=True)}
         # Progress bars count the outer tasks only.
         return dask.get(self.tasks | given, self.output, callbacks=())

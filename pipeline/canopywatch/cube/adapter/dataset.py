@@ -12,7 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.delayed import Delayed
 
-from canopywatch.core.graphs import as_delayed, computed_apart, in_chunks
+from canopywatch.core.graphs import as_delayed, computed_apart, computed_if, in_chunks
 from canopywatch.core.layers import COVER
 from canopywatch.core.quality import CLEAR, MASKS, UNSEEN, MaskRule, mask_kind
 from canopywatch.core.signals import BOUNDED, CANOPY_INDICES, COMMON_NAMES, RADAR_BANDS, SIGNALS
@@ -33,7 +33,9 @@ from canopywatch.errors import InputError
 _IMAGE_CHUNK, _SERIES_CHUNK = 1024, 256
 _SAMPLE_PIXELS = 48 * 48
 _WINDOWS, _WINDOW_PIXELS = 9, 64 * 64
-"""A cube with more pixels than these windows hold is sampled only within them."""
+"""A cube with more pixels than these windows hold is sampled within them."""
+_LEAST_SHARE = 1 / 3
+"""If a smaller share of the windows' pixels has data, the whole area is sampled as well."""
 _LARGEST_KEPT_BYTES = 2**27
 """A larger band is read again after its sample, so that Dask need not keep all of it meanwhile."""
 _SAMPLE_ORDER = (*units.DARK_BANDS, "B12", "B05", "B11", *COMMON_NAMES, *CANOPY_INDICES, *BOUNDED)
@@ -216,11 +218,15 @@ class _Examination:
     title: str
     announce: bool
 
-    def run(self, samples: Mapping[str, np.ndarray]) -> _Findings:
+    def run(self, *samples: Mapping[str, np.ndarray | None]) -> _Findings:
+        """Judge the `samples` together. Each holds, by band, some pixels on every date, or None."""
         notes = list(self.notes)
         values = {
-            name: without_fills(sample, self.fills[name]).reshape(len(sample), -1)
-            for name, sample in samples.items()
+            name: np.hstack(
+                [_by_pixel(part, fills) for s in samples if (part := s[name]) is not None]
+            )
+            for name, fills in self.fills.items()
+            if samples
         }
         fills: dict[str, tuple[float, ...]] = {}
         for _, names in self.groups:
@@ -258,6 +264,18 @@ class _Examination:
         if line and self.announce:
             warn_user(line)
         return _Findings(rules, fills, conversions, line)
+
+
+def _by_pixel(sample: np.ndarray, fills: tuple[float, ...]) -> np.ndarray:
+    """Return (time, ...) values as (time, pixel), with NaN for the `fills`."""
+    return without_fills(sample, fills).reshape(len(sample), -1)
+
+
+def _is_sparse(sample: np.ndarray, fills: tuple[float, ...]) -> bool:
+    """Tell whether too few pixels of a band's sample have data on any date."""
+    values = _by_pixel(sample, fills)
+    values = without_fills(values, tuple(undeclared_fills(values)))
+    return bool(np.isfinite(values).any(axis=0).mean() < _LEAST_SHARE)
 
 
 def _note_odd_values(band: str, sample: np.ndarray, notes: list[str]) -> bool:
@@ -325,7 +343,7 @@ class _Reader:
         return tuple(fill for fill in fills if fill or name not in self.masks)
 
     def examine(self, title: str, announce: bool) -> Delayed:
-        """Return the `_Findings` of an even sample of the whole cube, which chunks do not alter."""
+        """Return the `_Findings` of a sample of the cube, which its chunks do not alter."""
         alike: dict[tuple[units.Declared, str], list[str]] = {}
         for name in self.examined:
             kind = "band" if name in COMMON_NAMES else name
@@ -341,12 +359,12 @@ class _Reader:
         # SCL has no variants, so an undated raster that has it need not be read for a sample.
         is_plain = not self.has_dates and all(mask_kind(name) == "scl" for name in self.masks)
         if is_plain or not (groups or self.masks):
-            found = replace(examination, masks={}, groups=[]).run({})
+            found = replace(examination, masks={}, groups=[]).run()
             found.rules.update({name: masks[name] or MASKS["scl"] for name in self.masks})
             return dask.delayed(found, traverse=False, pure=True)
-        samples = {name: as_delayed(_sample(self.bands[name].data)) for name in wanted}
+        samples = _samples({name: self.bands[name].data for name in wanted}, fills)
         key = f"examine-{tokenize(examination, samples)}"
-        return dask.delayed(examination.run)(samples, dask_key_name=key)
+        return dask.delayed(examination.run)(*samples, dask_key_name=key)
 
     def read(
         self, findings: Delayed, groups: list[list[int]] | None
@@ -394,23 +412,43 @@ class _Reader:
         return values
 
 
-def _sample(values: da.Array) -> da.Array:
-    """Return every date of some pixels of (time, ...) values, from a bounded number of chunks."""
+def _samples(
+    bands: Mapping[str, da.Array], fills: Mapping[str, tuple[float, ...]]
+) -> list[dict[str, Delayed]]:
+    """Return one or two samples of the (time, ...) `bands`, each with every date of some pixels.
+
+    Of a large cube only a few windows are read, unless the first band has little data there.
+    """
+    first = next(iter(bands))
+    is_large = math.prod(bands[first].shape[1:]) > _WINDOWS * _WINDOW_PIXELS
+    sample = {}
+    for name, values in bands.items():
+        part = _in_windows(values) if is_large else _spread_evenly(values)
+        is_kept = values.nbytes <= _LARGEST_KEPT_BYTES
+        sample[name] = as_delayed(part if is_kept else computed_apart(part))
+    if not is_large:
+        return [sample]
+    is_sparse = dask.delayed(_is_sparse, pure=True)(sample[first], fills[first])
+    return [sample, {name: computed_if(_spread_evenly(bands[name]), is_sparse) for name in bands}]
+
+
+def _spread_evenly(values: da.Array) -> da.Array:
+    steps = _steps(values.shape[1:], _SAMPLE_PIXELS)
+    return values[(slice(None), *(slice(0, None, step) for step in steps))]
+
+
+def _in_windows(values: da.Array) -> da.Array:
     shape = values.shape[1:]
-    if math.prod(shape) <= _WINDOWS * _WINDOW_PIXELS:
-        sample = values[(slice(None), *(slice(0, None, n) for n in _steps(shape, _SAMPLE_PIXELS)))]
-    else:
-        sides = _sides(shape, _WINDOW_PIXELS)
-        steps = _steps(sides, _SAMPLE_PIXELS // _WINDOWS)
-        parts = []
-        for number in range(_WINDOWS):
-            # One window lies in the middle, and no two share a ninth of the rows or the columns.
-            places = (np.resize([number, (4 * number + 6) % _WINDOWS], len(shape)) + 0.5) / _WINDOWS
-            starts = (places * np.subtract(shape, sides)).astype(int)
-            window = map(slice, starts.tolist(), (starts + sides).tolist(), steps)
-            parts.append(values[(slice(None), *window)])
-        sample = da.concatenate(parts, axis=1)
-    return computed_apart(sample) if values.nbytes > _LARGEST_KEPT_BYTES else sample
+    sides = _sides(shape, _WINDOW_PIXELS)
+    steps = _steps(sides, _SAMPLE_PIXELS // _WINDOWS)
+    parts = []
+    for number in range(_WINDOWS):
+        # One window lies in the middle, and no two share a ninth of the rows or the columns.
+        places = (np.resize([number, (4 * number + 6) % _WINDOWS], len(shape)) + 0.5) / _WINDOWS
+        starts = (places * np.subtract(shape, sides)).astype(int)
+        window = map(slice, starts.tolist(), (starts + sides).tolist(), steps)
+        parts.append(values[(slice(None), *window)])
+    return da.concatenate(parts, axis=1)
 
 
 def _sides(shape: Sequence[int], pixels: int) -> list[int]:
