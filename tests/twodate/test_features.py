@@ -102,3 +102,11 @@ def test_two_cubes_are_compared_by_their_medians_or_their_features(cube):
 def test_bad_requests(cube, options, message):
     with pytest.raises(cw.InputError, match=message):
         cw.time_features(cube, **options)
+
+
+@pytest.mark.parametrize("unit", [1, 10_000])
+def test_msavi_is_that_of_reflectance_in_either_unit(unit):
+    dims, ones = ("time", "y", "x"), np.full((3, 2, 2), unit, "f4")
+    cube = xr.Dataset({"B04": (dims, ones / 20), "B08": (dims, ones / 2)})
+    found = cw.time_features(cube, signals=["MSAVI"], statistics=["p50"])
+    np.testing.assert_allclose(found.MSAVI_p50, 1 - np.sqrt(0.1), rtol=1e-5)
