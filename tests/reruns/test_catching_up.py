@@ -27,6 +27,15 @@ def test_a_rerun_reads_only_the_new_scenes(early, items, one_pass, scenes_read):
     assert json.loads((early.output / "run.json").read_text()) == record
 
 
+def test_run_json_is_kept_only_if_it_was_edited(early):
+    early.run()
+    assert not (early.output / "edited").exists()
+    (early.output / "run.json").write_text("my notes")
+    record = early.run()
+    assert [path.read_text() for path in early.output.glob("edited/*/*")] == ["my notes"]
+    assert json.loads((early.output / "run.json").read_text()) == record
+
+
 def test_with_nothing_new_there_is_no_cluster_and_no_new_map(early, monkeypatch, scenes_read):
     stamps, areas = early.stamps(), cw.status(early.job()).to_dict()["areas_ha"]
     monkeypatch.delattr(cluster, "connect")

@@ -45,7 +45,7 @@ def assert_finishes(watch, items, one_pass):
         "remove blocks-1/r0c0/",
         "put magnitude.tif",
         "move magnitude.tif",
-        "write run.json",
+        "move run.json",
         "write state/zarr.json",
         "move 000002.geojson",
         "remove publishing",
@@ -59,7 +59,7 @@ def test_a_run_that_ends_at_any_write_loses_and_repeats_nothing(early, items, on
 
 def test_maps_that_a_crashed_run_published_are_not_taken_for_the_last_run_s(early, items):
     before = early.maps()
-    with failing_writes("write", "run.json"), pytest.raises(OutputError):
+    with failing_writes("move", "run.json"), pytest.raises(OutputError):
         early.run(items)
     early.run(items[:EARLY])
     assert differing(early.maps(), before) == [] and list(early.archive()) == ["000001.geojson"]

@@ -109,11 +109,21 @@ class Output:
         return tuple(notes)
 
     def commit(self, manifest: Manifest) -> None:
-        """Announce the staged alerts and finish the run, with nothing slow between the two."""
+        """Announce the staged alerts and finish the run, with nothing slow between the two.
+
+        The run's record is published here, as it holds the notes of `publish`. An edited one is
+        kept like any other file.
+        """
         record = json.dumps(manifest.record.to_dict(), indent=1, ensure_ascii=False).encode()
         group = encode_manifest(manifest)
+        self.staging.write(RUN_FILE, record)
+        names = [RUN_FILE]
+        earlier = names if manifest.run > 1 else []
+        publish(
+            self.staging, self.root, names, earlier=earlier, record_in=self.state, hold_back=names
+        )
         self.staging.move(ALERTS_FILE, self.root)
-        self.root.write(RUN_FILE, record)
+        self.staging.move(RUN_FILE, self.root)
         self.state.write(GROUP_FILE, group)
         self._archive_alerts(manifest)
         self.state.remove(_PUBLISHING)
