@@ -1,7 +1,7 @@
 """What the values of each kind of cloud mask mean."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -90,17 +90,6 @@ def whole_codes(codes: np.ndarray) -> np.ndarray:
         scaled = np.where(codes < 0, codes + 0.1, codes) * 10_000
         whole = np.round(scaled)
         return np.where((codes % 1 != 0) & (abs(scaled - whole) < 0.01), whole, codes)
-
-
-def mask_named(name: str, *, clear_classes: tuple[int, ...] | None = None) -> MaskRule | None:
-    """Return the rule for the cloud mask called `name`, or None if that is no known mask.
-
-    `clear_classes` replaces the clear values of SCL, and has no effect on other masks.
-    """
-    kind = mask_kind(name)
-    if kind == "scl" and clear_classes:
-        return replace(MASKS[kind], clear_values=clear_classes)
-    return MASKS[kind] if kind else None
 
 
 @lru_cache
