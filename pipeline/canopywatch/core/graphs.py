@@ -69,7 +69,8 @@ def computed_if(array: da.Array, condition: Delayed) -> Delayed:
     chunks = (TaskRef((name, *place)) for place in np.ndindex(array.numblocks))
     key = f"join-{name}"
     graph = _repeat_chunks(array, name, condition)
-    layers = {**graph.layers, key: {key: Task(key, _join, array.numblocks, *chunks)}}
+    layers: dict[str, Any] = dict(graph.layers)
+    layers[key] = {key: Task(key, _join, array.numblocks, *chunks)}
     return Delayed(key, HighLevelGraph(layers, {**graph.dependencies, key: {name}}))
 
 
