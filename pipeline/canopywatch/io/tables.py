@@ -8,17 +8,19 @@ import io
 import logging
 import re
 import unicodedata
+from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from canopywatch.errors import InputError
-from canopywatch.io.text import MAX_TEXT_BYTES, read_text
+from canopywatch.io.text import read_text
+from canopywatch.io.workbooks import Cell, read_workbook
 
 logger = logging.getLogger(__name__)
 
@@ -178,25 +180,25 @@ def _split(text: str, delimiter: str, path: Path) -> Rows:
 
 
 def _workbook_sheets(path: Path, layer: str | None) -> Iterator[tuple[str, Rows]]:
-    from python_calamine import CalamineError, CalamineWorkbook
+    def choose(titles: list[str]) -> list[str]:
+        chosen = [title for title in titles if layer is None or plain(title) == plain(layer)]
+        if not chosen:
+            raise InputError(f"{path} has no sheet {layer!r}. It has: {', '.join(titles)}.")
+        return chosen
 
-    try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 20} MiB. Is it the right file?")
-        with CalamineWorkbook.from_path(path) as book:
-            titles = [t for t in book.sheet_names if layer is None or plain(t) == plain(layer)]
-            if not titles:
-                raise InputError(
-                    f"{path} has no sheet {layer!r}. It has: {', '.join(book.sheet_names)}."
-                )
-            tables = [book.get_sheet_by_name(t).to_python(skip_empty_area=False) for t in titles]
-    except (CalamineError, OSError) as error:
-        raise InputError(
-            f"Cannot read {path}: {str(error).rstrip('.')}. Check the path, or save it as CSV."
-        ) from error
-    for title, table in zip(titles, tables, strict=True):
-        rows = ((number, [*map(_as_text, cells)]) for number, cells in enumerate(table, 1))
-        yield title, (row for row in rows if any(row[1]))
+    for title, cells in read_workbook(path, choose).items():
+        yield title, _workbook_rows(cells)
+
+
+def _workbook_rows(cells: Iterable[Cell]) -> Rows:
+    """Yield each row up to its last text, without the columns that are blank throughout."""
+    rows: dict[int, dict[int, str]] = {}
+    for row, column, value in cells:
+        if text := _as_text(value):
+            rows.setdefault(row, {})[column] = text
+    used = sorted({column for texts in rows.values() for column in texts})
+    for row, texts in sorted(rows.items()):
+        yield row, [texts.get(column, "") for column in used[: bisect(used, max(texts))]]
 
 
 def _collect(name: str, header: list[str], rows: Rows, unit: str) -> Sheet:
@@ -204,7 +206,7 @@ def _collect(name: str, header: list[str], rows: Rows, unit: str) -> Sheet:
     for number, cells in rows:
         if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
             continue
-        if any(cells[len(header) :]):
+        if unit == "line" and any(cells[len(header) :]):
             raise InputError(
                 f"{name}, {unit} {number} has {len(cells)} cells under {len(header)} headings. "
                 "Put quotes around cells that hold the separator, such as decimal commas."
@@ -214,12 +216,17 @@ def _collect(name: str, header: list[str], rows: Rows, unit: str) -> Sheet:
             logger.warning("%s, %s %d is skipped as a remark: %s", name, unit, number, filled[0])
             continue
         places.append(f"{unit} {number}")
-        table.append([*map(_unless_blank, cells), *[""] * (len(header) - len(cells))])
+        table.append([*map(_unless_blank, cells)])
     if not table:
         raise InputError(f"{name} has headings but no rows below them. Is it the right file?")
+    # A workbook may have notes under no heading, or thousands of headings over nothing.
+    filled_columns = [list(cells) for cells in zip_longest(*table, fillvalue="")]
+    if unit == "line":
+        del filled_columns[len(header) :]
+    blank = [""] * len(table)
     columns = (
-        Column(name, heading, [cells[index] for cells in table], places)
-        for index, heading in enumerate(header)
+        Column(name, heading or "", cells or blank, places)
+        for heading, cells in zip_longest(header, filled_columns)
     )
     return Sheet(name, tuple(columns))
 
