@@ -5,7 +5,9 @@ import logging
 import sys
 from contextlib import suppress
 from html import escape
-from typing import Any
+from typing import Any, TextIO
+
+from canopywatch.errors import printable
 
 logger = logging.getLogger(__name__)
 
@@ -22,16 +24,50 @@ class Facts:
     def __repr__(self) -> str:
         title, rows = self.facts()
         width = max(map(len, rows))
-        return "\n".join(
-            [title, *(f"  {label:<{width}}  {value}" for label, value in rows.items())]
-        )
+        lines = (f"  {label:<{width}}  {value}" for label, value in rows.items())
+        return printable("\n".join([title, *lines]))
 
     def _repr_html_(self) -> str:
         return facts_as_html(*self.facts())
 
 
+class PrintableStream:
+    """Wraps a text stream, and spells out the control characters in all that is written to it."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        self._stream.write(printable(text))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "buffer":  # through which a writer would pass this wrapper by
+            raise AttributeError(name)
+        return getattr(self._stream, name)
+
+
+def make_logs_printable(prefix: str) -> None:
+    """Spell out control characters in the messages of all loggers whose names begin with `prefix`.
+
+    A logger's filter would miss the records of its children, and the handlers are the user's.
+    """
+    make_record = logging.getLogRecordFactory()
+
+    def make_printable_record(*arguments: Any, **keywords: Any) -> logging.LogRecord:
+        record = make_record(*arguments, **keywords)
+        if (record.name or "").startswith(prefix):
+            with suppress(TypeError, ValueError):  # the handler reports a faulty format
+                if (safe := printable(message := record.getMessage())) != message:
+                    record.msg, record.args = safe, None
+        return record
+
+    logging.setLogRecordFactory(make_printable_record)
+
+
 def warn_user(message: str) -> None:
     """Log a warning. From a Dask worker, whose log nobody watches, it also goes to the client."""
+    message = printable(message)
     logger.warning(message)
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # raised where this is no worker's task

@@ -9,6 +9,9 @@ class CanopywatchError(Exception):
 
     exit_code = 1
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
     def __reduce__(self) -> str | tuple[object, ...]:
         # Dask pickles an error's causes too. GDAL's cannot be unpickled, which would hide its type.
         self.__cause__ = self.__context__ = None
@@ -78,7 +81,7 @@ class UnreadableScenesError(SourceError):
     def __str__(self) -> str:
         others = len({failure.scene for failure in self.failures}) - 1
         more = f" {others} more scenes failed too." if others else ""
-        return (
+        return printable(
             f"Cannot read {str(self.failures[0]).rstrip('.')}.{more} Run again once it is "
             'readable, or set on_unreadable = "skip" under [source] to go on without it.'
         )
@@ -86,6 +89,18 @@ class UnreadableScenesError(SourceError):
 
 _URL_QUERY = re.compile(r"(?<=[\w/])\?[\w.%-]+=[^\s'\"]*")
 _URL_LOGIN = re.compile(r"(?<=://)[^/\s@]+@")
+
+# Control characters besides tab and line feed, overrides of the direction of writing, and halves
+# of surrogate pairs, which no stream can encode.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey, such as the escape as \\u001b.
+
+    JSON and TOML spell them the same way, so printed JSON keeps its meaning.
+    """
+    return _UNPRINTABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", text.replace("\r\n", "\n"))
 
 
 def redact(text: str) -> str:

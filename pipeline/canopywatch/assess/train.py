@@ -18,7 +18,7 @@ from canopywatch.core.signals import Signal
 from canopywatch.cube.adapter import grid_of, north_up
 from canopywatch.detectors.detect import Detection, prepare
 from canopywatch.detectors.models import check_direction, training_settings
-from canopywatch.errors import InputError
+from canopywatch.errors import InputError, printable
 from canopywatch.io.references import ReferenceOptions, ReferencePixels, References, check_options
 from canopywatch.io.storage import Folder
 from canopywatch.job import Detector, Job, as_job
@@ -58,7 +58,7 @@ class Training:
             f"Wrote {self.path} from {self.samples:,} samples at {self.changed_points:,} changed "
             f"and {self.stable_points:,} stable points. Measure its accuracy on other points."
         )
-        return "\n".join((wrote, *self.notes))
+        return printable("\n".join((wrote, *self.notes)))
 
 
 def train(

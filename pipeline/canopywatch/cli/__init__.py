@@ -4,13 +4,19 @@ import gc
 import logging
 import os
 import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from functools import wraps
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import canopywatch
-from canopywatch.errors import CanopywatchError, redact
+from canopywatch.display import PrintableStream, make_logs_printable
+from canopywatch.errors import CanopywatchError, printable, redact
 
 # By the panel of the help text in which they stand, as "module.function".
 COMMANDS = {
@@ -32,13 +38,25 @@ COMMANDS = {
     "Two dates, or one season": ("compare.compare", "season.season"),
 }
 
+
+def _printing_safely(command: Callable[..., None]) -> Callable[..., None]:
+    """Keep the control characters in users' and catalogues' text out of a command's output."""
+
+    @wraps(command)
+    def safe_command(*arguments: Any, **keywords: Any) -> None:
+        with redirect_stdout(sys.stdout and PrintableStream(sys.stdout)):  # type: ignore[type-var]
+            command(*arguments, **keywords)
+
+    return safe_command
+
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for panel, commands in COMMANDS.items():
     for module, name in (command.split(".") for command in commands):
         # A negative longitude looks like an option.
         settings = {"ignore_unknown_options": name == "explain"}
         command = getattr(import_module(f"{__name__}.{module}"), name)
-        app.command(rich_help_panel=panel, context_settings=settings)(command)
+        app.command(rich_help_panel=panel, context_settings=settings)(_printing_safely(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,13 +78,25 @@ class _Stderr(logging.Handler):
     """Looks the stream up each time, since a progress bar stands in for it while it is shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(redact(self.format(record)), file=sys.stderr, flush=True)
+        _print_to_stderr(self.format(record))
+
+
+def _print_to_stderr(text: str) -> None:
+    print(printable(redact(text.rstrip("\n"))), file=sys.stderr, flush=True)
+
+
+def _make_stderr_printable() -> None:
+    """Cover other libraries' logs and warnings, and leave progress bars their codes."""
+    make_logs_printable("")
+    format_warning = warnings.formatwarning
+    warnings.formatwarning = lambda *parts, **more: printable(format_warning(*parts, **more))
 
 
 def main() -> None:
     # Idle BLAS threads spin, and collecting during the imports finds nothing: both slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
+    _make_stderr_printable()
     handler = _Stderr()
     layout = "%(message)s" if sys.stderr.isatty() else "%(asctime)s %(levelname)s %(message)s"
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
@@ -76,8 +106,11 @@ def main() -> None:
     try:
         app(prog_name="canopywatch")
     except CanopywatchError as error:
-        typer.echo(f"Error: {redact(str(error))}", err=True)
+        typer.echo(f"Error: {printable(redact(str(error)))}", err=True)
         sys.exit(error.exit_code)
+    except Exception:
+        _print_to_stderr(traceback.format_exc())
+        sys.exit(1)
     finally:
         # The last collection takes long, and a kill in that time would hide a finished run.
         gc.freeze()

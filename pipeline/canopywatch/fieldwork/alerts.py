@@ -18,7 +18,7 @@ from canopywatch.core.geometry import LONLAT, reproject, to_lonlat
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE
 from canopywatch.display import patches_as_text
-from canopywatch.errors import InputError, StateError
+from canopywatch.errors import InputError, StateError, printable
 from canopywatch.fieldwork.exports import export_alerts
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.tables import plain
@@ -82,13 +82,13 @@ class Alerts:
 
     def __repr__(self) -> str:
         if not len(self):
-            return f"{self.title}: none."
+            return printable(f"{self.title}: none.")
         shown = self.table[list(_PRINTED)].dropna(axis="columns", how="all").head(_MOST_PRINTED)
         shown = shown.assign(**{key: shown[key].map(form.format) for key, form in _FORMATS.items()})
         text = shown.astype(object).where(shown.notna(), "").to_string(index=False, max_colwidth=40)
         more = f"\n… and {len(self) - len(shown):,} more." * (len(self) > len(shown))
         area, patches = self.table["area_ha"].sum(), patches_as_text(len(self))
-        return f"{self.title}: {area:,.2f} ha in {patches}\n{text}{more}"
+        return printable(f"{self.title}: {area:,.2f} ha in {patches}\n{text}{more}")
 
 
 def alerts(

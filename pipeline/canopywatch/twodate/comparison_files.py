@@ -20,7 +20,7 @@ from canopywatch.cube.alignment import blocks_of
 from canopywatch.cube.images import GREEN, NEAR_INFRARED, RED, Image
 from canopywatch.cube.windows import Dates, date_window
 from canopywatch.display import patches_as_text
-from canopywatch.errors import InputError, redact
+from canopywatch.errors import InputError, printable, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, Products
 from canopywatch.pages import RunFacts, write_report
@@ -78,7 +78,7 @@ class ComparisonResult:
         if candidates := self.figures.get("threshold_candidates"):
             listed = ", ".join(f"{value:g}" for value in candidates if value is not None)
             lines.append(f"Threshold {self.figures['threshold']:g}; {PLOT_FILE} shows {listed}.")
-        return "\n".join([*lines, *self.notes, f"The maps are in {self.folder}"])
+        return printable("\n".join([*lines, *self.notes, f"The maps are in {self.folder}"]))
 
 
 class ComparisonFiles:
