@@ -37,6 +37,8 @@ def test_patches_equal_those_of_the_whole_map(tmp_path_factory, rows, cols, seed
     folder = tmp_path_factory.mktemp("patches")
     raw = scattered((rows[-1], cols[-1]), seed=seed)
     source = monitored(raw, edges=(rows, cols))
+    for name in ("change_date", "onset_date"):  # Within one month, all that touches is one event.
+        source.arrays[name] = np.where(raw == 2, 20190300 + source.arrays[name] // 100 % 100, 0)
     with pytest.MonkeyPatch.context() as patched:
         patched.setattr(vectors, "_BATCH_IDS", 7)
         summary = publish(source, folder, min_patch_ha=min_pixels / 100)

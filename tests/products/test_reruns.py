@@ -53,6 +53,8 @@ def test_an_alert_describes_only_the_new_ground(tmp_path):
         "run": 2,
         "area_ha": 0.01,
         "patch_area_ha": 0.03,
+        "first_changed_date": "2019-03-05",
+        "neighbours": None,
         "onset_date": "2019-03-05",
         "change_date": "2019-03-15",
     }

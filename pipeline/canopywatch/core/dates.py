@@ -4,6 +4,10 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
+# strftime would follow the locale, and all texts are in English.
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_DAY_ZERO = np.datetime64("0001-01-01") - np.timedelta64(1, "D")
+
 
 def today() -> date:
     """Return the current day in UTC."""
@@ -50,6 +54,21 @@ def decode_dates(stored: np.ndarray) -> np.ndarray:
     days = np.full(stored.shape, "NaT", "datetime64[D]")
     days[known] = months.astype("datetime64[M]").astype("datetime64[D]") + (numbers % 100 - 1)
     return days
+
+
+def day_numbers(stored: np.ndarray) -> np.ndarray:
+    """Decode YYYYMMDD numbers to the days that `date.toordinal` counts. 0 stays 0."""
+    return np.where(stored > 0, (decode_dates(stored) - _DAY_ZERO).astype(np.int64), 0)
+
+
+def from_day_numbers(numbers: np.ndarray) -> np.ndarray:
+    """Turn the result of `day_numbers` into datetime64 days, which are masked where it is 0."""
+    return np.ma.masked_array(_DAY_ZERO + numbers.astype("timedelta64[D]"), numbers == 0)
+
+
+def day_as_text(day: date) -> str:
+    """Write a day as people read it, such as "3 May 2024"."""
+    return f"{day.day} {MONTHS[day.month - 1]} {day.year}"
 
 
 def month_name(stored: int) -> str:

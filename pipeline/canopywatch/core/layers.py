@@ -63,6 +63,9 @@ class Layer:
 STATUS = Layer("status", "uint8", Status.NO_DATA, "Change status")
 CHANGE_DATE = Layer("change_date", "int32", 0, "First confirmation", True, confirmed_only=True)
 ONSET_DATE = Layer("onset_date", "int32", 0, "Probable start", True, confirmed_only=True)
+LAST_INTACT_DATE = Layer(
+    "last_intact_date", "int32", 0, "Last clear view before the onset", True, confirmed_only=True
+)
 ALERT_COUNT = Layer("alert_count", "uint8", 255, "Threshold crossings so far")
 LAST_OBSERVED = Layer("last_observed", "int32", 0, "Newest clear observation", True)
 LATEST_CHANGE_DATE = Layer(
@@ -70,13 +73,14 @@ LATEST_CHANGE_DATE = Layer(
 )
 CONFIDENCE = Layer("confidence", "uint8", 255, "Confidence in the alert")
 CHANGE_KIND = Layer("change_kind", "uint8", 255, "Gravest kind of change so far")
+FIRST_KIND = Layer("first_kind", "uint8", 255, "Kind at confirmation", confirmed_only=True)
 WORSENED_DATE = Layer(
     "worsened_date", "int32", 0, "Newest change to a graver kind", True, confirmed_only=True
 )
 RECOVERED_DATE = Layer(
     "recovered_date", "int32", 0, "Return to the earlier course", True, confirmed_only=True
 )
-LIFE_LAYERS = (CONFIDENCE, CHANGE_KIND, WORSENED_DATE, RECOVERED_DATE)
+LIFE_LAYERS = (CONFIDENCE, CHANGE_KIND, FIRST_KIND, WORSENED_DATE, RECOVERED_DATE)
 """The layers that follow an alert after it is raised. Only the default rule produces them."""
 MOST_ALERTS = 254
 

@@ -136,10 +136,14 @@ class ControlledCusum:
     ) -> None:
         scan, lives = state["scan"], state["life"]
         new = np.nonzero((scan[cusum.ALERTS] > 0) & (lives[slots.KIND] == 0) & observations.forest)
-        means, steps = self._magnitudes(scan)[:, new[0], new[1]], scan[tracks.STEP][new]
-        lives[slots.KIND][new] = life.first_kind(self.watched, means, steps)
+        lives[slots.KIND][new] = self._first_kinds(scan, new)
         courses = {signal: state[_course_key(signal)] for signal in self.watched}
         life.follow(observations, days, design, courses, scan[cusum.CHANGE_DAY], lives)
+
+    def _first_kinds(self, scan: np.ndarray, pixels: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Return the kind at confirmation of the alerted `pixels`, given as rows and columns."""
+        means, steps = self._magnitudes(scan)[:, *pixels], scan[tracks.STEP][pixels]
+        return life.first_kind(self.watched, means, steps)
 
     def _magnitudes(self, scan: np.ndarray) -> np.ndarray:
         count = len(self.signals)
@@ -165,11 +169,14 @@ class ControlledCusum:
         confidence[provisional] = Confidence.LOW
         confidence[status == Status.CONFIRMED] = Confidence.HIGH
         confidence[scan[tracks.RECONFIRMED] > 0] = Confidence.HIGHEST
+        confirmed, first_kind = np.nonzero(status == Status.CONFIRMED), np.zeros_like(kind)
+        first_kind[confirmed] = self._first_kinds(scan, confirmed)
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
         return layers | {
             "last_observed": last_observed,
             "confidence": confidence,
             "change_kind": kind,
+            "first_kind": first_kind,
             "worsened_date": as_yyyymmdd(worsened, start, worsened > 0),
             "recovered_date": as_yyyymmdd(recovered, start, recovered > 0),
         }

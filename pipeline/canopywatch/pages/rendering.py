@@ -13,12 +13,11 @@ import shapely
 from markupsafe import Markup
 
 from canopywatch import __version__
+from canopywatch.core.dates import MONTHS
 from canopywatch.errors import redact
 from canopywatch.pages.quicklooks import data_url
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES
 
-# strftime would follow the locale, and the pages are in English.
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 ALERT_NAMES = {"new": "New", "grew": "Grew", "worsened": "Worsened"}
 REVIEW_NAMES = {
     "real": "Marked real",

@@ -16,7 +16,8 @@ from canopywatch.core.grid import Grid, Layout, Window
 from canopywatch.errors import StateError
 from canopywatch.io.storage import Folder
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 has the same files, but its patches are all confirmed ground that touches."""
 _INDEX = "ledger.json"
 _DAMAGE = (FileNotFoundError, KeyError, TypeError, ValueError, zlib.error)
 
@@ -49,7 +50,7 @@ class Entries:
         """`fresh` in bit 0, which is all that the first release stored, then the other two."""
         return self.fresh | self.worsened << 1 | self.kind << 2
 
-    def select(self, which: np.ndarray) -> Entries:
+    def select(self, which: np.ndarray | slice) -> Entries:
         return Entries(*(column[which] for column in vars(self).values()))
 
     def save(self, folder: Folder, block: Window) -> None:
@@ -66,7 +67,8 @@ class Ledger:
     layout: Layout
     next_id: int
     filled: frozenset[str]
-    """Names of the blocks that have entries."""
+    """The names of the blocks that have entries."""
+    format: int = FORMAT
 
     @classmethod
     def open(cls, folder: Folder) -> Ledger:
@@ -78,7 +80,9 @@ class Ledger:
                     f"up to format {FORMAT}. Upgrade canopywatch."
                 )
             layout = Layout(Grid(**index["grid"]), (*index["row_edges"],), (*index["col_edges"],))
-            return cls(folder, layout, index["next_id"], frozenset(index["blocks"]))
+            return cls(
+                folder, layout, index["next_id"], frozenset(index["blocks"]), index["format"]
+            )
         except _DAMAGE as error:
             raise _damaged(folder, _INDEX) from error
 

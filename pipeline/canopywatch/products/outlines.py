@@ -17,6 +17,8 @@ from canopywatch.core.grid import Grid, Window
 from canopywatch.core.layers import (
     CHANGE_KIND,
     CONFIDENCE,
+    FIRST_KIND,
+    LAST_INTACT_DATE,
     LATEST_CHANGE_DATE,
     RECOVERED_DATE,
     STATUS,
@@ -28,11 +30,13 @@ from canopywatch.core.layers import (
 )
 from canopywatch.products.ledger import Entries
 from canopywatch.products.mapping_unit import read_pixels
+from canopywatch.products.story import count_days, date_fields, read_days
 
 CLASS_CODES = {CHANGE_KIND: range(1, len(ChangeKind)), CONFIDENCE: range(1, len(Confidence))}
 """The layers of ordered classes, with the codes that an alert can have."""
 
 _LATER_EVENTS = (LATEST_CHANGE_DATE, WORSENED_DATE, RECOVERED_DATE)
+_WITHOUT_FIELD = (STATUS.name, LAST_INTACT_DATE.name, FIRST_KIND.name)
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Outlines:
     """By row and field: the least, greatest or summed value; NaN where there is none."""
     known: np.ndarray
     """By row and field: how many pixels have a value."""
+    day_counts: np.ndarray
+    """By row, the bytes of `count_days`."""
 
     def select(self, rows: np.ndarray) -> Outlines:
         return Outlines(*(column[rows] for column in vars(self).values()))
@@ -67,17 +73,19 @@ class Fields:
 
     Measurements give their mean, counts their greatest, and classes the prevailing one. Dates give
     their earliest, except those that tell of a later event, which give their latest.
+    `products.story` adds the median dates.
     """
 
     layers: tuple[Layer, ...]
     pixel_ha: float
+    all_layers: tuple[Layer, ...]
 
     @classmethod
     def of(cls, source: LayerSource) -> Fields:
         # Other dates, such as the newest observation, say nothing about the change.
         telling = (layer for layer in source.layers if layer.confirmed_only or not layer.is_date)
-        layers = tuple(layer for layer in telling if layer.name != STATUS.name)
-        return cls(layers, source.layout.grid.pixel_ha)
+        layers = tuple(layer for layer in telling if layer.name not in _WITHOUT_FIELD)
+        return cls(layers, source.layout.grid.pixel_ha, source.layers)
 
     @property
     def columns(self) -> list[Layer]:
@@ -110,7 +118,7 @@ class Fields:
 
     def attributes(self, outlines: Outlines) -> dict[str, np.ndarray]:
         """Return the finished fields, masked where a patch has no value."""
-        finished: dict[str, np.ndarray] = {}
+        finished = date_fields(outlines.day_counts, self.all_layers)
         for layer in self.layers:
             own = [other is layer for other in self.columns]
             values, known = outlines.values[:, own].T, outlines.known[:, own].T
@@ -138,10 +146,14 @@ def trace_block(
     """Return the parts of patches in a block, then their new ground, then their worsened ground."""
     entries = entries.select(np.argsort(entries.patch, kind="stable"))
     values = fields.read(source, block, entries.pixels)
-    parts = _describe(block, entries, values, fields)
+    days = read_days(source, block, entries.pixels)
+
+    def describe(chosen: np.ndarray | slice) -> Outlines:
+        return _describe(block, entries.select(chosen), values[chosen], days[chosen], fields)
+
+    parts = describe(slice(None))
     return [parts] + [
-        parts if chosen.all() else _describe(block, entries.select(chosen), values[chosen], fields)
-        for chosen in (entries.fresh, entries.worsened)
+        parts if chosen.all() else describe(chosen) for chosen in (entries.fresh, entries.worsened)
     ]
 
 
@@ -159,6 +171,7 @@ def merge_parts(parts: Outlines, fields: Fields) -> Outlines:
         shapely.normalize(shapes),
         fields.pool(parts.values, starts),
         np.add.reduceat(parts.known, starts),
+        np.add.reduceat(parts.day_counts, starts),
     )
 
 
@@ -172,15 +185,19 @@ def _is_measurement(layer: Layer) -> bool:
     return np.dtype(layer.dtype).kind == "f"
 
 
-def _describe(block: Window, entries: Entries, values: np.ndarray, fields: Fields) -> Outlines:
+def _describe(
+    block: Window, entries: Entries, values: np.ndarray, days: np.ndarray, fields: Fields
+) -> Outlines:
     """Return one row for each patch among `entries`, which are sorted by patch."""
     ids, starts, pixels = np.unique(entries.patch, return_index=True, return_counts=True)
+    rows = np.repeat(np.arange(len(ids)), pixels)
     return Outlines(
         ids,
         pixels,
-        _trace(block, entries.pixels, np.repeat(np.arange(len(ids)), pixels)),
+        _trace(block, entries.pixels, rows),
         fields.pool(values, starts),
         np.add.reduceat(~np.isnan(values), starts, dtype=np.int64),
+        count_days(days, rows),
     )
 
 

@@ -1,7 +1,7 @@
 """Join confirmed pixels into patches across blocks, and give each patch a lasting id.
 
-A *piece* is an 8-connected group of confirmed pixels within one block. Each block is surveyed
-alone, one task joins the surveys' small tables, and each block then records its pixels' ids.
+Each block is surveyed alone for its pieces, one task groups the surveys' tables into patches, and
+each block then records its pixels' ids. `products.grouping` says what makes a patch.
 """
 
 import math
@@ -9,26 +9,40 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, sparse
 
-from canopywatch.core.grid import Grid, Layout, Window
-from canopywatch.core.layers import Status
+from canopywatch.core.dates import day_numbers
+from canopywatch.core.grid import Grid, Window
+from canopywatch.core.layers import CHANGE_DATE, ONSET_DATE, STATUS, LayerSource, Status
+from canopywatch.products.grouping import Pieces, add_up, connected, group_in_time
 from canopywatch.products.ledger import Entries
+from canopywatch.products.mapping_unit import read_pixels
+from canopywatch.products.spans import Spans
+
+
+@dataclass(frozen=True)
+class BlockPieces:
+    """The confirmed pixels of one block that may be part of a patch, and their pieces."""
+
+    pixels: np.ndarray
+    """Ascending positions in the flattened block."""
+    positions: np.ndarray
+    """The same pixels, counted along the rows of the whole grid."""
+    on_rim: np.ndarray
+    piece_of: np.ndarray
+    pieces: Pieces
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The pieces of a block that may be part of a patch. Positions count along the whole grid."""
+    """What the task that numbers the patches must know of one block."""
 
-    labels: np.ndarray
-    sizes: np.ndarray
+    pieces: Pieces
     worse_sizes: np.ndarray
     """How many of each piece's pixels are worse than when they were announced."""
-    first_pixels: np.ndarray
     rim: np.ndarray
     """Rows of piece and position, for the confirmed pixels on the block's edge."""
     claims: np.ndarray
-    """Rows of piece, earlier patch id, and the number of pixels that they share."""
+    """Rows of piece, earlier patch id, their shared pixels, and those that first had the id."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +50,12 @@ class Numbering:
     """The patch id of every piece."""
 
     by_block: list[np.ndarray]
-    """For each block, rows of label and id. Pieces below the mapping unit are left out."""
+    """For each block, the id of each piece, or 0 for one below the mapping unit."""
     next_id: int
     worsened: np.ndarray
     """The ids of the patches that are announced again, because enough of them got worse."""
+    neighbours: np.ndarray
+    """Sorted rows of a patch's id and the id of a patch that it touches."""
 
 
 def mapping_unit_pixels(min_patch_ha: float, grid: Grid) -> int:
@@ -47,101 +63,125 @@ def mapping_unit_pixels(min_patch_ha: float, grid: Grid) -> int:
     return max(1, math.ceil(round(min_patch_ha / grid.pixel_ha, 6)))
 
 
+def find_pieces(source: LayerSource, block: Window, min_pixels: int) -> BlockPieces:
+    """Find a block's pieces, without the specks that lie wholly inside it."""
+    pixels = np.flatnonzero(source.read(block, STATUS.name) == np.uint8(Status.CONFIRMED))
+    rows, cols = np.divmod(pixels, block.width)
+    positions = (rows + block.row) * source.layout.grid.width + cols + block.col
+    on_rim = (rows == 0) | (rows == block.height - 1) | (cols == 0) | (cols == block.width - 1)
+    one, other = _touching(pixels, block.width)
+    labels = connected(one, other, len(pixels))
+    is_kept = np.bincount(labels) >= min_pixels
+    is_kept[labels[on_rim]] = True
+    kept = is_kept[labels]
+    one, other = (np.cumsum(kept) - 1)[np.array([one, other])[:, kept[one]]]
+    pixels, positions = pixels[kept], positions[kept]
+
+    days = _read_days(source, block, pixels)
+    same = days[one, 0] == days[other, 0]
+    contacts = np.column_stack([one[~same], other[~same], np.ones((~same).sum(), np.int64)])
+    single = Pieces(np.ones(len(pixels)), days, positions, contacts)
+    pieces, piece_of = single.merged(connected(one[same], other[same], len(pixels)))
+    return BlockPieces(pixels, positions, on_rim[kept], piece_of, pieces)
+
+
 def survey_block(
-    status: np.ndarray,
+    found: BlockPieces,
     block: Window,
-    grid: Grid,
     earlier: Entries,
     is_worse: np.ndarray,
-    min_pixels: int,
+    first_ground: Spans | None,
 ) -> Survey:
-    """Find a block's pieces. `is_worse` tells which of the `earlier` entries have got worse."""
-    pixels, labels = _label(status)
-    rows, cols = np.divmod(pixels, block.width)
-    positions = (rows + block.row) * grid.width + cols + block.col
-    on_rim = (rows == 0) | (rows == block.height - 1) | (cols == 0) | (cols == block.width - 1)
-    found, first, sizes = np.unique(labels, return_index=True, return_counts=True)
-    wanted = sizes >= min_pixels
-    wanted[labels[on_rim] - 1] = True
-    pieces = (np.cumsum(wanted) - 1)[labels - 1]
+    """Compare a block's pieces with its `earlier` entries, some of which have got worse.
 
-    earlier_ids = _look_up(pixels, earlier.pixels, earlier.patch)
-    claiming = wanted[labels - 1] & (earlier_ids > 0)
+    `first_ground` is the ground that each earlier id had when it was given, if that is known.
+    """
+    earlier_ids = _look_up(found.pixels, earlier.pixels, earlier.patch)
+    is_first = np.zeros(len(found.pixels), bool)
+    if first_ground:
+        ids, members = first_ground.within(block).members(found.pixels)
+        is_first[members[earlier_ids[members] == ids]] = True
+    claims = add_up(found.piece_of, earlier_ids, np.ones_like(earlier_ids), is_first)
     return Survey(
-        labels=found[wanted],
-        sizes=sizes[wanted],
-        worse_sizes=np.bincount(labels - 1, _look_up(pixels, earlier.pixels, is_worse))[wanted],
-        first_pixels=positions[first[wanted]],
-        rim=np.column_stack([pieces[on_rim], positions[on_rim]]),
-        claims=_add_up_claims(pieces[claiming], earlier_ids[claiming], 1),
+        pieces=found.pieces,
+        worse_sizes=np.bincount(found.piece_of, _look_up(found.pixels, earlier.pixels, is_worse)),
+        rim=np.column_stack([found.piece_of, found.positions])[found.on_rim],
+        claims=claims[claims[:, 1] > 0],
     )
 
 
 def number_patches(
-    surveys: Sequence[Survey], layout: Layout, min_pixels: int, next_id: int
+    surveys: Sequence[Survey], grid: Grid, min_pixels: int, next_id: int, *, by_age: bool
 ) -> Numbering:
-    """Join pieces into patches. New patches are numbered from north to south."""
-    counts = [len(survey.labels) for survey in surveys]
-    starts = np.cumsum([0, *counts])
+    """Group the pieces into patches. New patches are numbered from north to south.
+
+    With `by_age`, the id of an earlier patch that splits stays with the ground that first had it,
+    and not with the largest share.
+    """
+    starts = np.cumsum([0, *(len(survey.worse_sizes) for survey in surveys)])
     numbered = list(zip(surveys, starts, strict=False))
-    rim = np.concatenate([survey.rim + np.array([start, 0]) for survey, start in numbered])
-    claims = np.concatenate([survey.claims + np.array([start, 0, 0]) for survey, start in numbered])
+    claims = np.concatenate([s.claims + np.array([start, 0, 0, 0]) for s, start in numbered])
+    rim = np.concatenate([s.rim + np.array([start, 0]) for s, start in numbered])
+    contacts = [s.pieces.contacts + np.array([start, start, 0]) for s, start in numbered]
+    pieces = Pieces(
+        np.concatenate([survey.pieces.sizes for survey in surveys]),
+        np.concatenate([survey.pieces.days for survey in surveys]),
+        np.concatenate([survey.pieces.first_pixels for survey in surveys]),
+        np.concatenate([*contacts, _across_blocks(rim, starts, grid.width)]),
+    )
+    patches, patch_of = group_in_time(pieces, min_pixels)
 
-    count, patch_of = _join(rim, starts[-1], layout.grid.width)
-    sizes = np.bincount(patch_of, np.concatenate([survey.sizes for survey in surveys]), count)
-    first = np.full(count, np.iinfo(np.int64).max)
-    np.minimum.at(first, patch_of, np.concatenate([survey.first_pixels for survey in surveys]))
-
-    large = sizes >= min_pixels
-    claims = _add_up_claims(patch_of[claims[:, 0]], claims[:, 1], claims[:, 2])
-    ids = _inherit(claims[large[claims[:, 0]]], first)
+    large = patches.sizes >= min_pixels
+    claims = add_up(patch_of[claims[:, 0]], *claims.T[1:])
+    ids = _inherit(claims[large[claims[:, 0]]], patches, by_age)
     new = np.flatnonzero(large & (ids == 0))
-    ids[new[np.argsort(first[new])]] = next_id + np.arange(len(new))
+    ids[new] = next_id + np.arange(len(new))
 
     # Single pixels cross into a graver kind every week. They wait until they are worth a visit.
-    worse = np.bincount(patch_of, np.concatenate([s.worse_sizes for s in surveys]), count)
-    table = np.column_stack([np.concatenate([s.labels for s in surveys]), ids[patch_of]])
+    worse = np.bincount(patch_of, np.concatenate([survey.worse_sizes for survey in surveys]))
+    one, other = ids[patches.contacts[:, :2]].T
     return Numbering(
-        by_block=[rows[rows[:, 1] > 0] for rows in np.split(table, starts[1:-1])],
+        by_block=np.split(ids[patch_of], starts[1:-1]),
         next_id=next_id + len(new),
-        worsened=ids[large & (worse >= np.minimum(min_pixels, sizes / 2))],
+        worsened=ids[large & (worse >= np.minimum(min_pixels, patches.sizes / 2))],
+        neighbours=add_up(np.append(one, other), np.append(other, one)),
     )
 
 
 def enter_block(
-    status: np.ndarray,
+    found: BlockPieces,
     kinds: np.ndarray,
-    numbers: np.ndarray,
+    piece_ids: np.ndarray,
     worsened_ids: np.ndarray,
     earlier: Entries,
     is_worse: np.ndarray,
 ) -> Entries:
-    """Return a block's new ledger entries, from its rows of `Numbering.by_block`.
+    """Return a block's new ledger entries, from its part of `Numbering.by_block`.
 
-    `status` and `kinds` are (y, x). `is_worse` tells which of the `earlier` entries got worse.
+    `kinds` is (y, x). `is_worse` tells which of the `earlier` entries got worse.
     """
-    pixels, labels = _label(status)
-    ids = _look_up(labels, numbers[:, 0], numbers[:, 1])
-    announced = np.zeros(status.size, bool)
+    ids = piece_ids[found.piece_of]
+    announced = np.zeros(kinds.size, bool)
     announced[earlier.pixels] = True
     listed = announced.copy()
-    listed[pixels[ids > 0]] = True
+    listed[found.pixels[ids > 0]] = True
     entered = np.flatnonzero(listed)
-    patch = _look_up(entered, pixels, ids)
+    patch = _look_up(entered, found.pixels, ids)
     worsened = (_look_up(entered, earlier.pixels, is_worse) > 0) & np.isin(patch, worsened_ids)
     kind = _look_up(entered, earlier.pixels, earlier.kind)
     kind = np.where((patch > 0) & (worsened | (kind == 0)), kinds.ravel()[entered], kind)
     return Entries(entered, patch, ~announced[entered], worsened, kind)
 
 
-def _label(status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the flat positions of the confirmed pixels, and their pieces' labels from 1 on."""
-    confirmed = status == np.uint8(Status.CONFIRMED)
-    pixels = np.flatnonzero(confirmed)
-    if not pixels.size:
-        return pixels, pixels
-    labels, _ = ndimage.label(confirmed, np.ones((3, 3)))
-    return pixels, labels.ravel()[pixels].astype(np.int64)
+def _read_days(source: LayerSource, block: Window, pixels: np.ndarray) -> np.ndarray:
+    """Return the pixels' days of confirmation and onset. Without dates, all share one day."""
+    if not pixels.size or not {CHANGE_DATE, ONSET_DATE} <= {*source.layers}:
+        return np.zeros((len(pixels), 2), np.int64)
+    confirmed, onset = (
+        day_numbers(read_pixels(source, block, layer.name, pixels)[0])
+        for layer in (CHANGE_DATE, ONSET_DATE)
+    )
+    return np.column_stack([confirmed, np.where(onset, onset, confirmed)])
 
 
 def _look_up(wanted: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -152,37 +192,31 @@ def _look_up(wanted: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.nda
     return np.where(keys[at] == wanted, values[at], 0)
 
 
-def _add_up_claims(owners: np.ndarray, ids: np.ndarray, pixels: np.ndarray | int) -> np.ndarray:
-    pairs, pair_of = np.unique(owners.astype(np.int64) << 32 | ids, return_inverse=True)
-    totals = np.zeros(len(pairs), np.int64)
-    np.add.at(totals, pair_of, pixels)
-    return np.column_stack([pairs >> 32, pairs & 0xFFFFFFFF, totals])
-
-
-def _join(rim: np.ndarray, count: int, width: int) -> tuple[int, np.ndarray]:
-    """Join pieces whose rims touch, and return the number of patches and each piece's patch."""
-    pieces, positions = rim[np.argsort(rim[:, 1])].T
-    cols = positions % width
-    links = []
+def _touching(positions: np.ndarray, width: int) -> np.ndarray:
+    """Return the pairs of ascending `positions` that share an edge or a corner, as two rows."""
+    numbers, cols, pairs = np.arange(len(positions)), positions % width, []
     for down, right in ((0, 1), (1, -1), (1, 0), (1, 1)):
-        neighbours = _look_up(positions + down * width + right, positions, pieces + 1) - 1
+        neighbours = _look_up(positions + down * width + right, positions, numbers + 1) - 1
         linked = (neighbours >= 0) & (cols + right >= 0) & (cols + right < width)
-        links.append([pieces[linked], neighbours[linked]])
-    one, other = np.concatenate(links, axis=1)
-    graph = sparse.coo_array((np.ones(len(one), bool), (one, other)), shape=(count, count))
-    return sparse.csgraph.connected_components(graph, directed=False)
+        pairs.append([numbers[linked], neighbours[linked]])
+    return np.concatenate(pairs, axis=1)
 
 
-def _inherit(claims: np.ndarray, first_pixels: np.ndarray) -> np.ndarray:
-    """Return each patch's earlier id, or 0.
+def _across_blocks(rim: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
+    """Return the contacts between pieces of different blocks, whose numbers begin at `starts`."""
+    pieces, positions = rim[np.argsort(rim[:, 1])].T
+    pairs = pieces[_touching(positions, width)]
+    one, other = pairs[:, np.not_equal(*np.searchsorted(starts, pairs, side="right"))]
+    return np.column_stack([one, other, np.ones_like(one)])
 
-    The id of a patch that has split stays with the largest share of it, and of merged patches'
-    ids the oldest is kept.
-    """
-    patches, ids, shared = claims.T
-    order = np.lexsort((first_pixels[patches], -shared, ids))
+
+def _inherit(claims: np.ndarray, patches: Pieces, by_age: bool) -> np.ndarray:
+    """Return each patch's earlier id, or 0. Of merged patches' ids, the oldest is kept."""
+    claimants, ids, shared, first_shared = claims.T
+    ranks = (patches.mean_days[claimants, 0], first_shared == 0) if by_age else ()
+    order = np.lexsort((claimants, -shared, *ranks, ids))
     awarded = order[np.unique(ids[order], return_index=True)[1]]
-    heirs, oldest = np.unique(patches[awarded], return_index=True)
-    inherited = np.zeros(len(first_pixels), np.int64)
+    heirs, oldest = np.unique(claimants[awarded], return_index=True)
+    inherited = np.zeros(len(patches.sizes), np.int64)
     inherited[heirs] = ids[awarded][oldest]
     return inherited

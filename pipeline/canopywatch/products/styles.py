@@ -38,6 +38,7 @@ _CLASSES: dict[str, Mapping[Any, tuple[str, str]]] = {
     STATUS.name: STATUS_CLASSES,
     "confidence": CONFIDENCE_CLASSES,
     "change_kind": KIND_CLASSES,
+    "first_kind": KIND_CLASSES,
 }
 
 _EARLY_TO_LATE = ("#1b0c41", "#6a176e", "#bc3754", "#f37819")

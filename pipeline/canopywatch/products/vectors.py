@@ -19,6 +19,7 @@ from canopywatch.core.layers import (
     CHANGE_DATE,
     CHANGE_KIND,
     CONFIDENCE,
+    LAST_INTACT_DATE,
     LATEST_CHANGE_DATE,
     ONSET_DATE,
     WORSENED_DATE,
@@ -30,6 +31,8 @@ from canopywatch.products.geopackage import Columns, append_rows, plain_values, 
 from canopywatch.products.ledger import Ledger
 from canopywatch.products.outlines import Fields, Outlines, merge_parts, to_map, trace_block
 from canopywatch.products.stand_totals import StandTally
+from canopywatch.products.stands import SEPARATOR
+from canopywatch.products.story import FIRST_CHANGED_DATE
 from canopywatch.products.summary import (
     ALERT_FIELDS_FILE,
     ALERTS_FILE,
@@ -38,6 +41,8 @@ from canopywatch.products.summary import (
     PatchTotals,
     hectares,
 )
+
+NEIGHBOURS = "neighbours"
 
 _HEAD, _TAIL = '{"type":"FeatureCollection","features":[', "\n]}\n"
 
@@ -51,12 +56,15 @@ _ALERT_FIELDS = {
     "area_ha": "Real",
     "patch_area_ha": "Real",
     "announced": "Date",
+    LAST_INTACT_DATE.name: "Date",
+    FIRST_CHANGED_DATE: "Date",
     ONSET_DATE.name: "Date",
     CHANGE_DATE.name: "Date",
     LATEST_CHANGE_DATE.name: "Date",
     WORSENED_DATE.name: "Date",
     CHANGE_KIND.name: "Integer",
     CONFIDENCE.name: "Integer",
+    NEIGHBOURS: "String",
     "stands": "String",
     "stand_groups": "String",
 }
@@ -69,6 +77,10 @@ class Update:
     run: int
     announced: date | None = None
     """The day on which they count as announced, if it is not that of their confirmation."""
+    first_new_id: int = 1
+    """The lowest id that no earlier run has given."""
+    min_pixels: int = 1
+    """The mapping unit."""
 
 
 def empty_alerts() -> bytes:
@@ -105,18 +117,17 @@ class Spool:
 
     def add(self, parts: Outlines) -> None:
         numbers = np.column_stack([parts.pixels, parts.values, parts.known]).astype(np.float64)
-        rows = zip(
-            parts.ids.tolist(), shapely.to_wkb(parts.shapes), map(bytes, numbers), strict=True
-        )
-        self.database.executemany("INSERT INTO parts VALUES (?, ?, ?)", rows)
+        columns = parts.ids.tolist(), shapely.to_wkb(parts.shapes), map(bytes, numbers)
+        rows = zip(*columns, parts.day_counts, strict=True)
+        self.database.executemany("INSERT INTO parts VALUES (?, ?, ?, ?)", rows)
 
     def read(self, wanted: range) -> Outlines:
         """Return all parts of the patches with the `wanted` ids, by rising id."""
         rows = self.database.execute(
             "SELECT * FROM parts WHERE id >= ? AND id < ? ORDER BY id", (wanted.start, wanted.stop)
         ).fetchall()
-        columns: Sequence[Sequence] = [*zip(*rows, strict=True)] or [(), (), ()]
-        ids, shapes, packed = columns
+        columns: Sequence[Sequence] = [*zip(*rows, strict=True)] or [()] * 4
+        ids, shapes, packed, day_counts = columns
         numbers = np.frombuffer(b"".join(packed)).reshape(-1, 1 + 2 * self.field_count)
         values, known = np.hsplit(numbers[:, 1:], [self.field_count])
         return Outlines(
@@ -125,6 +136,7 @@ class Spool:
             shapely.from_wkb(np.array(shapes, object)),
             values,
             known.astype(np.int64),
+            np.array(day_counts, object),
         )
 
 
@@ -134,7 +146,7 @@ def open_spool(path: Path, field_count: int) -> Iterator[Spool]:
         with closing(sqlite3.connect(path)) as database:
             database.executescript(
                 "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;"
-                "CREATE TABLE parts (id INTEGER, shape BLOB, numbers BLOB);"
+                "CREATE TABLE parts (id INTEGER, shape BLOB, numbers BLOB, days BLOB);"
                 "CREATE INDEX by_id ON parts (id);"
             )
             yield Spool(database, field_count)
@@ -143,9 +155,20 @@ def open_spool(path: Path, field_count: int) -> Iterator[Spool]:
 
 
 def write_vectors(
-    source: LayerSource, ledger: Ledger, update: Update, stands: StandTally | None, target: Folder
+    source: LayerSource,
+    ledger: Ledger,
+    update: Update,
+    neighbours: np.ndarray,
+    stands: StandTally | None,
+    target: Folder,
 ) -> PatchTotals:
-    """Write the patches and the alerts into `target`, with the names of their `stands`."""
+    """Write the patches and the alerts into `target`, with their `neighbours` and `stands`."""
+
+    def touching(ids: np.ndarray) -> Columns:
+        return (
+            {NEIGHBOURS: _list_neighbours(ids, neighbours)} if ONSET_DATE in source.layers else {}
+        )
+
     grid, fields = source.layout.grid, Fields.of(source)
     largest: list[Patch] = []
     count = alert_pixels = alerted = 0
@@ -153,11 +176,13 @@ def write_vectors(
         with AlertFile(scratch / ALERTS_FILE) as alerts:
             for whole, fresh, worsened in _patch_batches(source, ledger, fields, scratch):
                 columns = {"id": whole.ids, "area_ha": _areas(whole.pixels, grid)}
-                columns |= fields.attributes(whole) | (stands.labels(whole.ids) if stands else {})
+                columns |= fields.attributes(whole) | touching(whole.ids)
+                columns |= stands.labels(whole.ids) if stands else {}
                 append_rows(scratch / CHANGES_FILE, to_map(whole.shapes, grid), columns, grid.crs)
                 for name, ground in {"new": fresh, "worsened": worsened}.items():
                     labels = stands.labels(ground.ids, name) if stands else {}
-                    columns = _alert_columns(whole, ground, name, grid, fields, update) | labels
+                    columns = _alert_columns(whole, ground, name, grid, fields, update)
+                    columns |= touching(ground.ids) | labels
                     alerts.add(_alert_features(ground, columns, grid))
                     alert_pixels += int(ground.pixels.sum())
                 largest += _largest(whole, grid, fields)
@@ -190,6 +215,13 @@ def _patch_batches(
             yield [merge_parts(spool.read(ids), fields) for spool in spools]
 
 
+def _list_neighbours(ids: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """Return the ids that each of `ids` touches, as text, from sorted rows of touching ids."""
+    starts, stops = np.searchsorted(neighbours[:, 0], [ids, ids + 1]).tolist()
+    lists = (neighbours[start:stop, 1].tolist() for start, stop in zip(starts, stops, strict=True))
+    return np.array([SEPARATOR.join(map(str, own)) or None for own in lists], object)
+
+
 def _areas(pixels: np.ndarray, grid: Grid) -> np.ndarray:
     return (pixels * grid.pixel_ha).round(6)
 
@@ -199,7 +231,12 @@ def _alert_columns(
 ) -> Columns:
     """Describe the "new" or the "worsened" `ground` of some of the `whole` patches."""
     patch_pixels = whole.pixels[np.searchsorted(whole.ids, ground.ids)]
-    has_grown = (ground.pixels < patch_pixels) & (name == "new")
+    # The first few pixels of a felling may have been announced as the edge of its neighbour.
+    known = patch_pixels - ground.pixels
+    is_new = (ground.ids >= update.first_new_id) & (
+        known < np.maximum(update.min_pixels, ground.pixels)
+    )
+    has_grown = (known > 0) & ~is_new & (name == "new")
     columns = {
         "patch_id": ground.ids,
         "kind": np.where(has_grown, "grew", name),

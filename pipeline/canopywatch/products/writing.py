@@ -12,12 +12,13 @@ import dask
 import numpy as np
 
 from canopywatch.core.grid import Window
-from canopywatch.core.layers import CHANGE_KIND, STATUS, WORSENED_DATE, LayerSource
+from canopywatch.core.layers import CHANGE_KIND, WORSENED_DATE, LayerSource
 from canopywatch.io.storage import Folder
 from canopywatch.products import patches
 from canopywatch.products.ledger import Entries, Ledger
 from canopywatch.products.mapping_unit import read_pixels, write_layer
 from canopywatch.products.overview import write_overview
+from canopywatch.products.spans import Spans
 from canopywatch.products.stand_totals import (
     StandIndex,
     StandTally,
@@ -49,6 +50,7 @@ class _Order:
     min_pixels: int
     update: Update
     stands: StandIndex | None
+    first_ground: Spans | None
 
     def earlier(self, block: Window) -> Entries:
         return self.previous.read(block) if self.previous else Entries.none()
@@ -78,12 +80,14 @@ def write_products(
     previous_ledger: Folder | None,
     stands: Stands | None = None,
     announced: date | None = None,
+    first_ground: Spans | None = None,
 ) -> Summary:
     """Write the layers as COGs, the patches, the new alerts and the styles into `target`.
 
     `ledger` is an empty folder that receives what the next run needs as its `previous_ledger`.
     A previous ledger of another grid is ignored: ids start at 1 and every patch is new.
-    `stands` adds their layers, and `announced` is a day that each alert carries.
+    `stands` adds their layers, and `announced` is a day that each alert carries. `first_ground`
+    holds the pixels that first had each id, for a previous ledger of format 1.
     """
     grid = source.layout.grid
     previous = Ledger.open(previous_ledger) if previous_ledger else None
@@ -91,8 +95,9 @@ def write_products(
         previous = None
     min_pixels = patches.mapping_unit_pixels(min_patch_ha, grid)
     index = StandIndex.save(stands, grid, target) if stands else None
+    update = Update(run, announced, previous.next_id if previous else 1, min_pixels)
     order = dask.delayed(
-        _Order(source, target, ledger, previous, min_pixels, Update(run, announced), index),
+        _Order(source, target, ledger, previous, min_pixels, update, index, first_ground),
         traverse=False,
     )
 
@@ -107,7 +112,7 @@ def write_products(
     counted = dask.delayed(_tally_stands)(order, written)
     tally, totals, (status_ha, monthly_ha), names = dask.compute(
         counted,
-        dask.delayed(_write_vectors)(order, written, counted),
+        dask.delayed(_write_vectors)(order, written, numbering, counted),
         dask.delayed(_write_overview)(order, written),
         rasters,
     )
@@ -128,20 +133,22 @@ def write_products(
 
 
 def _survey(order: _Order, batch: range) -> list[patches.Survey]:
-    layout, surveys = order.source.layout, []
-    for block in layout.blocks[batch.start : batch.stop]:
-        status, earlier = order.source.read(block, STATUS.name), order.earlier(block)
+    surveys = []
+    for block in order.source.layout.blocks[batch.start : batch.stop]:
+        found = patches.find_pieces(order.source, block, order.min_pixels)
+        earlier = order.earlier(block)
         is_worse = order.is_worse(block, earlier)
-        surveys.append(
-            patches.survey_block(status, block, layout.grid, earlier, is_worse, order.min_pixels)
-        )
+        surveys.append(patches.survey_block(found, block, earlier, is_worse, order.first_ground))
     return surveys
 
 
 def _number(order: _Order, surveys: list[list[patches.Survey]]) -> patches.Numbering:
-    next_id = order.previous.next_id if order.previous else 1
+    grid, by_age = (
+        order.source.layout.grid,
+        order.previous is not None and order.previous.format == 1,
+    )
     return patches.number_patches(
-        [*chain(*surveys)], order.source.layout, order.min_pixels, next_id
+        [*chain(*surveys)], grid, order.min_pixels, order.update.first_new_id, by_age=by_age
     )
 
 
@@ -152,10 +159,10 @@ def _enter(order: _Order, numbering: patches.Numbering, batch: range) -> list[st
     for number in batch:
         block, ids = blocks[number], numbering.by_block[number]
         earlier = order.earlier(block)
-        if ids.size or earlier.pixels.size:
-            status, kinds = order.source.read(block, STATUS.name), order.kinds(block)
-            is_worse = order.is_worse(block, earlier)
-            entries = patches.enter_block(status, kinds, ids, numbering.worsened, earlier, is_worse)
+        if ids.any() or earlier.pixels.size:
+            found = patches.find_pieces(order.source, block, order.min_pixels)
+            kinds, is_worse = order.kinds(block), order.is_worse(block, earlier)
+            entries = patches.enter_block(found, kinds, ids, numbering.worsened, earlier, is_worse)
             entries.save(order.ledger, block)
             filled.append(block.name)
     return filled
@@ -179,5 +186,8 @@ def _tally_stands(order: _Order, ledger: Ledger) -> StandTally | None:
     return tally_stands(order.source, ledger, order.stands) if order.stands else None
 
 
-def _write_vectors(order: _Order, ledger: Ledger, stands: StandTally | None) -> PatchTotals:
-    return write_vectors(order.source, ledger, order.update, stands, order.target)
+def _write_vectors(
+    order: _Order, ledger: Ledger, numbering: patches.Numbering, stands: StandTally | None
+) -> PatchTotals:
+    neighbours = numbering.neighbours
+    return write_vectors(order.source, ledger, order.update, neighbours, stands, order.target)

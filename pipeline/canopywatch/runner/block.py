@@ -134,7 +134,7 @@ class _BlockUpdate:
 
     def carry_out(self) -> BlockResult:
         mapped = next((k for k in reversed(self.chain) if _layers_of(k) in self.stored), None)
-        if mapped and self._only_cloud_follows(mapped):
+        if mapped and self._only_cloud_follows(mapped) and self._keeps_layers(mapped):
             with suppress(DamagedSnapshotError):
                 return self._finish(mapped)
         if not self.chain or not self.forest[self.block.within(self.frame)].any():
@@ -167,6 +167,17 @@ class _BlockUpdate:
         if unknown:
             self._fetch(unknown, journal_after=None)
         return all(map(self.journal.is_cloudy, later))
+
+    def _keeps_layers(self, mapped: Link) -> bool:
+        """Tell whether the snapshot of `mapped` has every layer, and remove it if it does not.
+
+        An earlier release may have stored fewer layers. The state gives the others again.
+        """
+        keys = [LAYER_PREFIX + layer.name for layer in self.work.method.layers]
+        if not (is_complete := self.snapshots.holds(_layers_of(mapped), keys)):
+            self.snapshots.remove(_layers_of(mapped))
+            self.stored.remove(_layers_of(mapped))
+        return is_complete
 
     def _resume(self) -> tuple[Link | None, State | None]:
         """Return the newest checkpoint that is valid and whole, and its state."""

@@ -20,6 +20,7 @@ from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.job.defaults import DEFAULT_RULE
+from canopywatch.products.ledger import FORMAT as LEDGER_FORMAT
 from canopywatch.runner import unreadable as faults
 from canopywatch.runner.block import BlockResult, BlockTask
 from canopywatch.runner.groups import advance_blocks
@@ -170,7 +171,7 @@ class _Run:
         if continued:
             self.unreadable = faults.try_again(self.whole_setup, continued.unreadable)
 
-        if continued and continued.digest == self._digest() and output.is_whole(continued):
+        if continued and continued.digest == self._digest() and self._can_keep(continued):
             logger.info("No new scenes: the maps are up to date.")
             blocks = replace(continued.record.blocks, computed=0)
             manifest = self._carry_over(continued, self._describe((), blocks))
@@ -182,6 +183,10 @@ class _Run:
         check_lock()
         output.commit(manifest)
         return manifest
+
+    def _can_keep(self, continued: Manifest) -> bool:
+        """Tell whether the last run's products are all in place, with today's kind of patches."""
+        return continued.ledger_format == LEDGER_FORMAT and self.output.is_whole(continued)
 
     def _carry_over(self, continued: Manifest, record: RunRecord) -> Manifest:
         """Finish a run that leaves the maps as they are, and so has the last run's figures."""
@@ -220,11 +225,8 @@ class _Run:
             layers = layers_digest(
                 (outcome.snapshot for outcome in outcomes), self.inputs.settings()
             )
-            if (
-                (continued := self.continued)
-                and continued.layers == layers
-                and output.is_whole(continued)
-            ):
+            continued = self.continued
+            if continued and continued.layers == layers and self._can_keep(continued):
                 logger.info("The new scenes show no clear forest, so the maps stay as they are.")
                 return self._carry_over(continued, record)
             with self.watch.timing("products"):
@@ -320,6 +322,7 @@ class _Run:
             record=record,
             searches=self.searches,
             layers=layers,
+            ledger_format=LEDGER_FORMAT,
             marks=marks_digest(self.inputs.marks),
         )
 

@@ -7,12 +7,17 @@ from datetime import date, timedelta
 from pathlib import PurePath
 from typing import Any, Self
 
+import numpy as np
+from pyproj import CRS
+
 from canopywatch import products
 from canopywatch.core.dates import today
+from canopywatch.core.geometry import LONLAT, reproject
 from canopywatch.core.grid import Grid, Layout
 from canopywatch.core.record import NewAlerts, RunRecord
 from canopywatch.detectors import stress
 from canopywatch.errors import StateError
+from canopywatch.fieldwork.alerts import archived_alerts
 from canopywatch.fieldwork.marked_tables import finish_tables, stage_tables
 from canopywatch.fieldwork.marks import Mark, load_marks
 from canopywatch.io.storage import Folder
@@ -20,6 +25,7 @@ from canopywatch.job import Products
 from canopywatch.pages.staging import restage_pages, stage_pages
 from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
+from canopywatch.products.spans import Spans
 from canopywatch.products.stands import Stands, read_stands
 from canopywatch.products.summary import ALERTS_FILE, STANDS_FILE
 from canopywatch.runner.block import BlockResult, BlockTask, StoredLayers
@@ -115,6 +121,7 @@ def stage_products(
         previous_ledger=ledger,
         stands=inputs.stands,
         announced=announced,
+        first_ground=_first_ground(output, ledger, grid),
     )
     tables = finish_tables(output.staging, summary.files, inputs.marks, grid)
     name, start = PurePath(job.output).name, job.period.monitor_start
@@ -133,6 +140,16 @@ def stage_products(
     record = with_map_warnings(record)
     pages = stage_pages(output, work.folder, record, setup.spec.scenes)
     return replace(record, files=(*record.files, *pages))
+
+
+def _first_ground(output: Output, ledger: Folder | None, grid: Grid) -> Spans | None:
+    """Return the pixels that each id was announced with, if the `ledger` is of format 1."""
+    if not ledger or Ledger.open(ledger).format > 1:
+        return None
+    new = (alert for alert in archived_alerts(output) if alert["kind"] == "new")
+    by_id = {alert["patch_id"]: alert["ground"] for alert in new}
+    grounds = reproject(np.array(list(by_id.values()), object), LONLAT, CRS.from_epsg(grid.epsg))
+    return Spans.of(grounds, grid).merged(np.array(list(by_id)))
 
 
 def carry_products_over(

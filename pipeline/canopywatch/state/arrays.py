@@ -52,12 +52,17 @@ def write_arrays(folder: Folder, arrays: Mapping[str, np.ndarray]) -> None:
 
 def read_arrays(folder: Folder, is_wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
     """Return those arrays of `write_arrays` whose keys are wanted, or raise `DamageError`."""
+    checksums = read_checksums(folder)
+    return {key: _read_array(folder / key, checksums[key]) for key in checksums if is_wanted(key)}
+
+
+def read_checksums(folder: Folder) -> dict[str, int]:
+    """Return the checksum of each array of `write_arrays` by its key, or raise `DamageError`."""
     (content,) = _read_files(folder, [GROUP_FILE])
     try:
-        checksums = dict(json.loads(content)["attributes"][CHECKSUMS_KEY])
+        return dict(json.loads(content)["attributes"][CHECKSUMS_KEY])
     except (ValueError, KeyError, TypeError):
         raise DamageError(f"{folder.path(GROUP_FILE)} lists no arrays") from None
-    return {key: _read_array(folder / key, checksums[key]) for key in checksums if is_wanted(key)}
 
 
 def _write_array(folder: Folder, values: np.ndarray) -> int:

@@ -19,7 +19,14 @@ import numpy as np
 from canopywatch.core.scenes import Acquisition
 from canopywatch.errors import StateError
 from canopywatch.io.storage import Folder
-from canopywatch.state.arrays import DamageError, read_arrays, read_group, write_arrays, write_group
+from canopywatch.state.arrays import (
+    DamageError,
+    read_arrays,
+    read_checksums,
+    read_group,
+    write_arrays,
+    write_group,
+)
 from canopywatch.state.format import GROUP_FILE, next_digest, snapshot_name
 
 CHECKPOINT_AGE = timedelta(days=30)
@@ -109,6 +116,12 @@ class Snapshots:
         """Return a snapshot's arrays whose keys begin with `prefix`, by the rest of their keys."""
         arrays = self._read(name, lambda key: key.startswith(prefix))
         return {key.removeprefix(prefix): values for key, values in arrays.items()}
+
+    def holds(self, name: str, keys: Collection[str]) -> bool:
+        """Tell whether a snapshot lists an array for each of `keys`."""
+        with suppress(DamageError):
+            return read_checksums(self.folder / name).keys() >= set(keys)
+        return False
 
     def keep_only(self, kept: Collection[str]) -> None:
         """Remove all other snapshots, whether they are whole or not."""

@@ -136,6 +136,8 @@ class Manifest:
     """A digest of the blocks' layers and the products' settings. It outlasts cloudy scenes."""
     marks: str = ""
     """A digest of the review marks that the products show."""
+    ledger_format: int = 1
+    """The format of the ledger. Products with an older one are written again by the next run."""
 
     @property
     def last_scene(self) -> date:
