@@ -41,11 +41,11 @@ def test_stands_and_groups_add_up_the_map(watch, items):
     assert f"'{FORMULA}" in pd.read_csv(watch.output / "stands.csv").stand_id.tolist()
 
 
-def test_a_run_without_news_leaves_no_stand_with_new_hectares(watch):
+def test_a_run_without_scenes_leaves_the_stands_the_news_of_the_last_update(watch):
     assert stands_of(watch).new_ha["007"] == 0.36
     watch.run()
-    assert stands_of(watch).loc["007", ["new_ha", "changed_ha"]].tolist() == [0, 0.36]
-    assert pd.read_csv(watch.output / "stands.csv").new_ha.sum() == 0
+    assert stands_of(watch).loc["007", ["new_ha", "changed_ha"]].tolist() == [0.36, 0.36]
+    assert pd.read_csv(watch.output / "stands.csv").set_index("stand_id").new_ha["007"] == 0.36
     assert not (watch.output / "edited").exists()
 
 

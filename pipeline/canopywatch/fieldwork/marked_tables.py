@@ -16,28 +16,18 @@ from canopywatch.state.output import Output
 LAYER_FILES = (CHANGES_FILE, STANDS_FILE, GROUPS_FILE)
 
 
-def stage_tables(
-    output: Output, manifest: Manifest, marks: Sequence[Mark], *, clear_news: bool = False
-) -> None:
+def stage_tables(output: Output, manifest: Manifest, marks: Sequence[Mark]) -> None:
     """Stage the published patches and stands again, with `marks`."""
     files, grid = manifest.record.files, manifest.placement.grid
     for name in (name for name in LAYER_FILES if name in files):
         copy_without_edits(output.root, name, output.staging, output.state, files)
-    finish_tables(output.staging, files, marks, grid, clear_news=clear_news)
+    finish_tables(output.staging, files, marks, grid)
 
 
 def finish_tables(
-    staging: Folder,
-    names: Collection[str],
-    marks: Sequence[Mark],
-    grid: Grid,
-    *,
-    clear_news: bool = False,
+    staging: Folder, names: Collection[str], marks: Sequence[Mark], grid: Grid
 ) -> list[str]:
-    """Amend the GeoPackages among `names` in `staging`, and return the CSV files that are added.
-
-    With `clear_news`, the stands' new and worsened hectares become 0.
-    """
+    """Amend the GeoPackages among `names` in `staging`, and return the CSV files that are added."""
     written, grounds = [], None
     with scratch_folder() as scratch:
         if marks:
@@ -50,10 +40,8 @@ def finish_tables(
             with amending(path) as layer:
                 if grounds:
                     mark_stands(layer, grounds)
-                if clear_news:
-                    layer.database.execute(f"UPDATE {layer.table} SET new_ha = 0, worsened_ha = 0")
                 written.append(f"{path.stem}.csv")
                 staging.write(written[-1], stand_table(layer))
-            if grounds or clear_news:
+            if grounds:
                 staging.put(name, path)
     return written

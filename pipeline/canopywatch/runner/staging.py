@@ -27,7 +27,7 @@ from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
 from canopywatch.products.spans import Spans
 from canopywatch.products.stands import Stands, read_stands
-from canopywatch.products.summary import ALERTS_FILE, STANDS_FILE
+from canopywatch.products.summary import ALERTS_FILE
 from canopywatch.runner.block import BlockResult, BlockTask, StoredLayers
 from canopywatch.runner.record import with_map_warnings
 from canopywatch.runner.setup import RunSetup
@@ -161,9 +161,8 @@ def carry_products_over(
     """
     record, before = manifest.record, previous.record
     output.staging.write(ALERTS_FILE, products.empty_alerts())
-    had_news = before.new_alerts.count and STANDS_FILE in record.files
-    if had_news or manifest.marks != previous.marks:
-        stage_tables(output, manifest, marks, clear_news=True)
+    if manifest.marks != previous.marks:
+        stage_tables(output, manifest, marks)
     if record.last_scene != before.last_scene:
         extend_item(output.root, output.staging, record.last_scene)
     is_told = (record.last_scene, record.warnings) == (before.last_scene, before.warnings)
