@@ -63,6 +63,19 @@ class NewAlerts:
     area_ha: float = 0.0
 
 
+@dataclass(frozen=True)
+class LastUpdate:
+    """The news of the last run that changed the maps. Runs that leave them alone repeat it."""
+
+    run: int
+    patches: int
+    new_ha: float
+    worsened_ha: float
+    day: date | None = None
+    last_scene: date | None = None
+    """The day of that run and of its newest scene. Both are None if a release did not keep them."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
     """The content of run.json. Defaults stand in for the keys that older releases did not write."""
@@ -95,6 +108,7 @@ class RunRecord:
     stress: dict[str, Any] | None = None
     updated_run: int = 0
     """The number of the last run that changed the maps."""
+    last_update: LastUpdate | None = None
     files: tuple[str, ...] = ()
     started: str = ""
     finished: str = ""

@@ -1,10 +1,9 @@
 """`alerts`: the patches with news since a date or a run, in the order in which to visit them."""
 
-import json
 import sqlite3
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -12,44 +11,59 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS
 
-from canopywatch.core.geometry import LONLAT, reproject, to_lonlat
+from canopywatch.core.geometry import parts_of, to_lonlat
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE
+from canopywatch.core.record import LastUpdate, RunRecord
 from canopywatch.display import patches_as_text
 from canopywatch.errors import InputError, StateError, printable
 from canopywatch.fieldwork.exports import export_alerts
+from canopywatch.fieldwork.marks import Mark, load_marks
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.tables import plain
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.job.values import parse_day
-from canopywatch.products.geopackage import decode_shapes, open_layer
+from canopywatch.products.geopackage import SqlLayer, decode_shapes, open_layer
+from canopywatch.products.news import (
+    CHANGE_DATES,
+    PatchNews,
+    areas_as_text,
+    last_update,
+    latest_day,
+    news_on_ground,
+    on_grid,
+    read_alerts,
+    stands_of,
+    update_as_text,
+)
+from canopywatch.products.outlines import to_map
 from canopywatch.products.publishing import fetch
-from canopywatch.products.stands import SEPARATOR
+from canopywatch.products.spans import Spans
+from canopywatch.products.stand_totals import join_names
+from canopywatch.products.story import story_as_text
 from canopywatch.products.styles import class_words
-from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE
+from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
+from canopywatch.state.format import alerts_archive_name
 from canopywatch.state.manifest import Manifest, load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
 COLUMNS = (
-    *("rank", "patch_id", "alert", "area_ha", "patch_area_ha", "confidence", "change_kind"),
+    *("rank", "patch_id", "when", "alert", "new_ha", "worsened_ha", "area_ha", "patch_area_ha"),
+    *("confidence", "change_kind", "story", "last_intact_date", "first_changed_date"),
     *("onset_date", "change_date", "alert_date", "recovered_date", "stands", "stand_groups"),
-    *("lon", "lat", "run", "review", "cause", "note", "review_date"),
+    *("alert_stands", "alert_stand_groups", "neighbours", "lon", "lat", "run"),
+    *("review", "cause", "note", "review_date", "review_history"),
 )
 _PRINTED = (
-    *COLUMNS[:4],
-    "confidence",
-    "change_kind",
-    "alert_date",
-    "lon",
-    "lat",
-    "stands",
+    *COLUMNS[:6],
+    *("confidence", "change_kind", "alert_date", "lon", "lat", "alert_stands", "neighbours"),
     "review",
 )
 _MOST_PRINTED = 40
-_FORMATS = {"area_ha": "{:.2f}", "lon": "{:.5f}", "lat": "{:.5f}"}
-_ALERT_DAYS = ("announced", "change_date", "latest_change_date", "worsened_date")
+_FORMATS = {"new_ha": "{:.2f}", "worsened_ha": "{:.2f}", "lon": "{:.5f}", "lat": "{:.5f}"}
+_ALERT_DAYS = ("announced", *CHANGE_DATES)
+_MARK_FIELDS = ("review", "review_date", "cause", "note")
 _RENAMED = {
     "id": "patch_id",
     "area_ha": "patch_area_ha",
@@ -66,9 +80,12 @@ class Alerts:
 
     title: str
     table: pd.DataFrame
-    """A row for each patch. `area_ha` is its ground that is new or has worsened."""
+    """A row for each patch. `area_ha` counts its `new_ha` and `worsened_ha` together, each
+    pixel once. `stands` are those of the whole patch, and `alert_stands` those of its news."""
     outlines: np.ndarray
     """Each patch's whole outline, in longitude and latitude."""
+    note: str = ""
+    """Tells of the last update, if the list is of that and a later run has found nothing new."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -81,14 +98,42 @@ class Alerts:
         return target
 
     def __repr__(self) -> str:
+        notes = [self.note] if self.note else []
         if not len(self):
-            return printable(f"{self.title}: none.")
-        shown = self.table[list(_PRINTED)].dropna(axis="columns", how="all").head(_MOST_PRINTED)
+            return printable("\n".join([f"{self.title}: none.", *notes]))
+        first = self.table.head(_MOST_PRINTED)
+        shown = first[list(_PRINTED)].dropna(axis="columns", how="all")
         shown = shown.assign(**{key: shown[key].map(form.format) for key, form in _FORMATS.items()})
-        text = shown.astype(object).where(shown.notna(), "").to_string(index=False, max_colwidth=40)
-        more = f"\n… and {len(self) - len(shown):,} more." * (len(self) > len(shown))
-        area, patches = self.table["area_ha"].sum(), patches_as_text(len(self))
-        return printable(f"{self.title}: {area:,.2f} ha in {patches}\n{text}{more}")
+        shown = shown.astype(object).where(shown.notna(), "").map(lambda cell: one_line(str(cell)))
+        if "alert_stands" in shown:
+            shown["alert_stands"] = shown["alert_stands"].map(lambda text: one_line(text, 40))
+        lines = [f"{self.title}: {describe_areas(self.table)}", *notes]
+        lines.append(shown.to_string(index=False))
+        for _, row in first.iterrows():
+            lines += [f"Patch {row['patch_id']}: {told}" for told in describe_past(row)]
+        if len(self) > len(first):
+            lines.append(f"… and {len(self) - len(first):,} more.")
+        return printable("\n".join(lines))
+
+
+def describe_areas(table: pd.DataFrame) -> str:
+    """Return the new and the worsened hectares of a list in words, with its number of patches."""
+    areas = areas_as_text(*(table[name].sum() for name in ("new_ha", "worsened_ha", "area_ha")))
+    return f"{areas} in {patches_as_text(len(table))}"
+
+
+def describe_past(row: pd.Series) -> Iterator[str]:
+    """Yield a line for a listed patch's story, if that has several steps, and its earlier marks."""
+    if isinstance(row["story"], str) and ", " in row["story"]:
+        yield row["story"]
+    if isinstance(row["review_history"], str):
+        yield f"marked earlier: {one_line(row['review_history'], 200)}"
+
+
+def one_line(text: str, longest: int | None = None) -> str:
+    """Return a user's text without line breaks and control codes, and cut short if need be."""
+    text = printable(" ".join(text.split()))
+    return f"{text[: longest - 1]}…" if longest and len(text) > longest else text
 
 
 def alerts(
@@ -104,23 +149,25 @@ def alerts(
         since: A day, to list what was confirmed or first announced on or after it. Or a run's
             number, to list what later runs announced. The default is the last run that changed
             the maps.
-        group: The groups of stands to keep, by name.
+        group: The names of groups of stands. Only patches with news in one of them are kept.
     """
     output = Output(resolve_maps(maps).folder)
     with explaining_storage(f"Cannot read {output.root}", "Check the path and its permissions."):
         manifest = finished_run(output)
         record = manifest.record
+        note = ""
         if since is None:
             since = record.updated_run - 1
+            if record.updated_run != record.run:
+                note = update_as_text(archived_update(output, record), record.run)
         since = _parse_since(since, record.run)
-        patches = read_patches(output)
-        rows = _with_news(patches, _announced(output, since), manifest.placement.grid)
+        rows = _with_news(output, _announced(output, since), manifest)
         names = [group] if isinstance(group, str) else list(group)
         rows = _in_groups(rows, names, output, record.files) if names else rows
     when = f"since {since}" if isinstance(since, date) else f"after run {since}"
     when = f"of run {record.run}" if since == record.run - 1 else when
     title = ", ".join([record.title, *names, f"alerts {when}"])
-    return _ranked(title, rows, manifest)
+    return replace(_ranked(title, rows, manifest), note=note)
 
 
 def finished_run(output: Output) -> Manifest:
@@ -130,20 +177,23 @@ def finished_run(output: Output) -> Manifest:
     raise StateError(f"No run has finished in {output.root} yet. Run the job, or check output.")
 
 
-def read_patches(output: Output) -> list[Row]:
-    """Return the rows of changes.gpkg, each with its `outline` in the map's CRS."""
+@contextmanager
+def _open_published(output: Output, name: str) -> Iterator[SqlLayer]:
     try:
-        with (
-            scratch_folder() as scratch,
-            open_layer(fetch(output.root, CHANGES_FILE, scratch)) as layer,
-        ):
-            names = ["geom", *layer.types()]
-            rows = [dict(zip(names, row, strict=True)) for row in layer.rows(names)]
+        with scratch_folder() as scratch, open_layer(fetch(output.root, name, scratch)) as layer:
+            yield layer
     except (FileNotFoundError, sqlite3.Error) as error:
         raise InputError(
-            f"{output.root.path(CHANGES_FILE)} is missing or damaged. Move away what is left of "
-            "it, and run the job again."
+            f"{output.root.path(name)} is missing or damaged. Move away what is left of it, and "
+            "run the job again."
         ) from error
+
+
+def read_patches(output: Output) -> list[Row]:
+    """Return the rows of changes.gpkg, each with its `outline` in the map's CRS."""
+    with _open_published(output, CHANGES_FILE) as layer:
+        names = ["geom", *layer.types()]
+        rows = [dict(zip(names, row, strict=True)) for row in layer.rows(names)]
     outlines = decode_shapes([row.pop("geom") for row in rows])
     pairs = zip(rows, outlines, strict=True)
     return [row | {"outline": outline} for row, outline in pairs if outline and row.get("id")]
@@ -154,16 +204,12 @@ def archived_alerts(output: Output, after_run: int = 0) -> Iterator[Row]:
     for name in output.archive.names():
         number = name.removesuffix(".geojson")
         if number.isdecimal() and int(number) > after_run:
-            try:
-                for feature in json.loads(output.archive.read(name))["features"]:
-                    yield feature["properties"] | {
-                        "ground": shapely.geometry.shape(feature["geometry"])
-                    }
-            except (ValueError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"{output.archive.path(name)} is damaged, so its alerts cannot be listed. "
-                    "Restore it from a backup, or move it away."
-                ) from error
+            yield from read_alerts(output.archive, name)
+
+
+def archived_update(output: Output, record: RunRecord) -> LastUpdate:
+    """Return the last update of a finished run. For a release's run, the archive tells it."""
+    return last_update(record, output.archive, alerts_archive_name(record.updated_run))
 
 
 def _parse_since(since: object, last_run: int) -> date | int:
@@ -182,37 +228,85 @@ def _parse_since(since: object, last_run: int) -> date | int:
 
 
 def _announced(output: Output, since: date | int) -> list[Row]:
-    found = []
-    for alert in archived_alerts(output, since if isinstance(since, int) else 0):
-        alert["day"] = max(alert.get(key) or "" for key in _ALERT_DAYS)
-        if isinstance(since, int) or alert["day"] >= since.isoformat():
-            found.append(alert)
-    return found
+    if isinstance(since, int):
+        return list(archived_alerts(output, since))
+    day = since.isoformat()
+    return [alert for alert in archived_alerts(output) if latest_day(alert, _ALERT_DAYS) >= day]
 
 
-def _with_news(patches: list[Row], announced: list[Row], grid: Grid) -> list[Row]:
-    """Return the patches that hold announced ground. Ids may have merged, so the ground decides."""
-    grounds = np.array([alert["ground"] for alert in announced], object)
-    grounds = shapely.make_valid(reproject(grounds, LONLAT, CRS.from_epsg(grid.epsg)))
-    tree, by_patch = shapely.STRtree([patch["outline"] for patch in patches]), defaultdict(list)
-    for number, patch in tree.query(grounds, "intersects").T.tolist():
-        by_patch[patch].append(number)
-    rows = []
-    for patch, numbers in by_patch.items():
-        row = {_RENAMED.get(key, key): value for key, value in patches[patch].items()}
-        news = shapely.union_all(grounds[numbers]) & row["outline"]
-        if pixels := round(news.area / grid.resolution**2):
-            kinds = {announced[number]["kind"] for number in numbers}
-            row["alert"] = next(kind for kind in ("new", "worsened", "grew") if kind in kinds)
-            row["alert_date"] = max(announced[number]["day"] for number in numbers) or None
-            # The point leads to the news, which may lie at the far end of a large patch.
-            row |= {"area_ha": round(pixels * grid.pixel_ha, 6), "point": _inner_point(news)}
-            rows.append(row)
-    return rows
+def _with_news(output: Output, announced: list[Row], manifest: Manifest) -> list[Row]:
+    """Return a row for each patch that holds announced ground."""
+    patches, grid = read_patches(output), manifest.placement.grid
+    outlines = np.array([patch["outline"] for patch in patches], object)
+    news, ground, worsened = news_on_ground(announced, outlines, grid)
+    stands = {}
+    if news and STANDS_FILE in manifest.record.files:
+        with _open_published(output, STANDS_FILE) as layer:
+            stands = stands_of(ground, outlines[list(news)], layer, grid)
+    points, rows = _inner_points(ground, grid), {}
+    for number, own in news.items():
+        patch, keys = patches[number], stands.get(number, [])
+        groups = [*dict.fromkeys(group for _, group in keys if group is not None)]
+        # The point leads to the news, which may lie at the far end of a large patch.
+        is_whole = own.area_ha >= patch["area_ha"]
+        rows[number] = {_RENAMED.get(key, key): value for key, value in patch.items()} | {
+            **own.dates(patch),
+            "alert": next(kind for kind in ("new", "worsened", "grew") if kind in own.kinds),
+            "alert_date": own.latest(_ALERT_DAYS),
+            "new_ha": own.new_ha,
+            "worsened_ha": own.worsened_ha,
+            "area_ha": own.area_ha,
+            "story": story_as_text(patch) or None,
+            "alert_stands": join_names([name for name, _ in keys]),
+            "alert_stand_groups": join_names(groups),
+            "groups": groups,
+            "is_false": patch.get("review") == "false",
+            "point": patch["outline"].point_on_surface() if is_whole else points[number],
+        }
+    if marked := {number: news[number] for number, row in rows.items() if row.get("review")}:
+        for number in _unseen(marked, ground, worsened, load_marks(output.root), grid):
+            _move_mark_to_history(rows[number])
+    return list(rows.values())
 
 
-def _inner_point(ground: shapely.Geometry) -> shapely.Point:
-    return max(shapely.get_parts(ground), key=shapely.area).point_on_surface()
+def _inner_points(ground: Spans, grid: Grid) -> dict[int, shapely.Point]:
+    """Return the middle of each owner's longest run. Of equal runs, the most central is taken."""
+    middle_rows = np.bincount(ground.owner, ground.row) / np.bincount(ground.owner).clip(1)
+    off_centre = abs(ground.row - middle_rows[ground.owner])
+    order = np.lexsort((off_centre, ground.start - ground.stop, ground.owner))
+    best = ground.select(order[np.unique(ground.owner[order], return_index=True)[1]])
+    points = to_map(shapely.points((best.start + best.stop) / 2, best.row + 0.5), grid)
+    return dict(zip(best.owner.tolist(), points, strict=True))
+
+
+def _unseen(
+    news: dict[int, PatchNews], ground: Spans, worsened: Spans, marks: Sequence[Mark], grid: Grid
+) -> set[int]:
+    """Return the patches with news that no mark covers, or that worsened after the last look."""
+    parts = [parts_of(shape) for shape in on_grid([mark.ground for mark in marks], grid)]
+    mark_of = np.repeat(np.arange(len(marks)), [len(own) for own in parts])
+    marked = Spans.of(np.concatenate([np.empty(0, object), *parts]), grid)
+    seen_until = np.array([mark.seen_until or "NaT" for mark in marks], "datetime64[D]")[mark_of]
+    count = int(ground.owner.max()) + 1
+    worsened_on = np.full(count, "NaT", "datetime64[D]")
+    for number, own in news.items():
+        worsened_on[number] = own.latest(["worsened_date"]) or "NaT"
+
+    def has_unseen(spans: Spans, days: np.ndarray) -> np.ndarray:
+        pieces, patch_of = marked.cut_by(spans)
+        is_outdated = seen_until[pieces.owner] < days[patch_of]
+        seen = replace(pieces, owner=patch_of).select(~is_outdated).merged(np.arange(count))
+        return seen.sizes(count) < spans.sizes(count)
+
+    unseen = has_unseen(ground, np.full_like(worsened_on, "NaT"))
+    return news.keys() & np.flatnonzero(unseen | has_unseen(worsened, worsened_on)).tolist()
+
+
+def _move_mark_to_history(row: Row) -> None:
+    verdict, day, *texts = (row.pop(name, None) for name in _MARK_FIELDS)
+    words = " ".join(", ".join(filter(None, [verdict, *texts])).split())
+    line = f"{day or 'Undated'}: {words} (does not cover all of this news)"
+    row["review_history"] = "\n".join(filter(None, [row.get("review_history"), line]))
 
 
 def _in_groups(
@@ -220,7 +314,7 @@ def _in_groups(
 ) -> list[Row]:
     if GROUPS_FILE not in files:
         raise InputError("The maps have no groups. Set stands and stand_group under [products].")
-    with scratch_folder() as scratch, open_layer(fetch(output.root, GROUPS_FILE, scratch)) as layer:
+    with _open_published(output, GROUPS_FILE) as layer:
         known = [name for (name,) in layer.rows(["stand_group"])]
     wanted = set()
     for name in names:
@@ -228,18 +322,13 @@ def _in_groups(
         if not alike:
             raise InputError(f"There is no group {name!r}. Choose from: {', '.join(known[:30])}.")
         wanted.update(alike)
-
-    def is_wanted(row: Row) -> bool:
-        listed = f"{SEPARATOR}{row.get('stand_groups')}{SEPARATOR}"
-        return any(f"{SEPARATOR}{name}{SEPARATOR}" in listed for name in wanted)
-
-    return list(filter(is_wanted, rows))
+    return [row for row in rows if wanted.intersection(row["groups"])]
 
 
 def _ranked(title: str, rows: list[Row], manifest: Manifest) -> Alerts:
     def order(row: Row) -> tuple:
         classes = (-(row.get(layer.name) or 0) for layer in (CONFIDENCE, CHANGE_KIND))
-        return row.get("review") == "false", *classes, -row["area_ha"], row["patch_id"]
+        return row["is_false"], *classes, -row["area_ha"], row["patch_id"]
 
     rows, grid = sorted(rows, key=order), manifest.placement.grid
     points, outlines = (

@@ -26,22 +26,31 @@ from canopywatch.products.publishing import is_unedited, recorded_files, save_fi
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _MARK_COLUMNS = ("review", "cause", "note")
 _DESCRIBED = {
+    "when": "When",
     "alert": "Alert",
-    "area_ha": "Hectares new or worse",
-    "patch_area_ha": "Hectares in all",
+    "new_ha": "Hectares new",
+    "worsened_ha": "Hectares worsened",
+    "patch_area_ha": "Hectares of the patch",
     "change_kind": "Kind",
     "confidence": "Confidence",
-    "onset_date": "Began",
-    "change_date": "Confirmed",
+    "story": "Story",
+    "onset_date": "First pixel began",
+    "change_date": "First pixel confirmed",
     "alert_date": "Latest alert",
     "recovered_date": "Recovered",
-    "stands": "Stands",
+    "alert_stands": "Stands with this news",
+    "alert_stand_groups": "Their groups",
+    "stands": "Stands of the patch",
+    "neighbours": "Next to patches",
     "review": "Marked",
     "cause": "Cause",
     "note": "Note",
+    "review_history": "Marked earlier",
 }
 _XML_SIGNATURES = {".gpx": b'creator="canopywatch"', ".kml": b'<Style id="alert">'}
-_WIDTHS = {"stands": 28, "stand_groups": 20, "cause": 18, "note": 40}
+_WIDTHS = {"stands": 28, "alert_stands": 28, "stand_groups": 20, "cause": 18} | dict.fromkeys(
+    ("when", "story", "note", "review_history"), 40
+)
 
 Row = dict[str, Any]
 

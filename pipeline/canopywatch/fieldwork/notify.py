@@ -1,8 +1,11 @@
 """Short messages after a run, through Apprise: on new alerts, on failure and on stale data.
 
-The output remembers, for each address, up to which run it has been told. So a failed delivery
-loses nothing, and the next run sends all that is due. Addresses hold secrets, so none is logged or
-stored: the record knows each by four digits of its hash.
+The output remembers, for each address, up to which run it has been told. So alerts arrive at least
+once: after a failed delivery, the next run sends all that is due.
+
+Any part of an address but its scheme may be a secret, and even a short hash would let someone test
+guesses. So the record knows an address only by its scheme and its place among those of that scheme.
+Wherever that leaves a doubt about who is owed alerts, all who might be are sent them.
 """
 
 import hashlib
@@ -10,18 +13,22 @@ import json
 import logging
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import date
 from typing import Any, Self
+
+import pandas as pd
 
 from canopywatch.core.dates import today
 from canopywatch.core.record import area_title
 from canopywatch.errors import BusyError, CanopywatchError, InputError, redact
-from canopywatch.fieldwork.alerts import Alerts, alerts
+from canopywatch.fieldwork.alerts import Alerts, alerts, describe_areas, describe_past, one_line
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
+from canopywatch.products.news import areas_as_text
 from canopywatch.state.format import NOTIFIED_FILE
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
@@ -29,7 +36,27 @@ from canopywatch.state.output import Output
 logger = logging.getLogger(__name__)
 
 _LISTED, _LONGEST_NAME, _LONGEST_ERROR = 5, 60, 500
+_FACTS = {
+    "change_kind": "{}",
+    "alert_stands": "stand {}",
+    "alert_stand_groups": "in {}",
+    "neighbours": "next to patch {}",
+    "review": "marked {}",
+}
 _TALKATIVE_LOGGERS = ("apprise", "urllib3.connectionpool", "urllib3.connection")
+
+
+@dataclass(frozen=True)
+class _Told:
+    """What one address has been told."""
+
+    run: int
+    stale: str | None = None
+    """The day of the newest scene, if the address knows that the maps have stopped at it."""
+
+
+_Record = dict[str, list[_Told]]
+"""By scheme, an entry for each address in the order in which they are given."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,42 +105,71 @@ class Notifier:
             raise
 
     def begin(self, previous: Manifest | None) -> None:
-        """Enter new addresses in the record before the run, so that a kill cannot lose its news."""
-        told = self._load()
-        new = {
-            _key(address): {"run": previous.run if previous else 0} for address in self.addresses
-        }
-        if new.keys() - told.keys():
-            self._save(new | told)
+        """Fit the record to the addresses before the run, so that a kill cannot lose its news."""
+        if not self.addresses:
+            return
+        last_run, groups, stored = previous.run if previous else 0, self._by_scheme(), self._load()
+        kept = {s: own for s, own in stored.items() if len(own) == len(groups.get(s, ()))}
+        # An address that has gone may have come back corrected, so others inherit its debt.
+        loose = [entry for scheme in stored.keys() - kept.keys() for entry in stored[scheme]]
+        owed = _Told(min([last_run, *(entry.run for entry in loose)]))
+        told = {scheme: kept.get(scheme, [owed] * len(own)) for scheme, own in groups.items()}
+        if told.keys() == kept.keys() and owed.run < last_run:
+            told = stored
+        self._save(told)
 
     def finish(self, manifest: Manifest) -> list[str]:
         """Send each address what it has not been told, and return a warning for each failure."""
-        told, warnings, notify = self._load(), [], self.job.notify
+        if not self.addresses:
+            return []
+        told, failed = self._load(), []
+        for scheme, addresses in self._by_scheme().items():
+            entries = told.setdefault(scheme, [_Told(manifest.run - 1)] * len(addresses))
+            runs = [entry.run for entry in entries]
+            has_caught_up = False
+            for place in sorted(range(len(addresses)), key=runs.__getitem__):
+                # The addresses may have changed places since one fell behind. So once that place
+                # has caught up, the others get the same alerts.
+                is_behind = runs[place] < max(runs)
+                since = min(runs) if is_behind or has_caught_up else runs[place]
+                before = _Told(since, entries[place].stale)
+                after = self._tell(addresses[place], before, manifest)
+                if after is None:
+                    failed.append(self.addresses.index(addresses[place]) + 1)
+                elif is_behind and not has_caught_up:
+                    has_caught_up = True
+                    entries[:] = [_Told(since, entry.stale) for entry in entries]
+                entries[place] = after or before
+                self._save(told)
+        return [
+            f"The message to address {number} in {self.job.notify.urls_env} was not delivered. "
+            "The next run tries again."
+            for number in sorted(failed)
+        ]
+
+    def _tell(self, address: str, before: _Told, manifest: Manifest) -> _Told | None:
+        """Send an address what is due, and return what it then knows, or None on failure."""
+        notify, subjects, lines = self.job.notify, [], []
         age = (today() - manifest.last_scene).days
         is_open = manifest.record.follows_the_present
         is_stale = "stale" in notify.on and is_open and age > notify.stale_days
-        for number, address in enumerate(self.addresses, 1):
-            before = told.get(_key(address), {})
-            since, subjects, lines = min(before.get("run", 0), manifest.run), [], []
-            if "alerts" in notify.on and since < manifest.run and len(news := self._news(since)):
-                subjects.append(f"{len(news):,} alert{'s' * (len(news) > 1)}")
-                lines += [
-                    *describe_news(news, manifest.last_scene),
-                    *manifest.record.warnings[:1],
-                ]
-            stale_since = str(manifest.last_scene) if is_stale else None
-            if is_stale and before.get("stale") != stale_since:
-                subjects.append("the maps are out of date")
-                lines.append(f"The newest scene is of {stale_since}, {age:,} days ago.")
-            if not subjects or self._send(address, ", and ".join(subjects), lines):
-                told[_key(address)] = {"run": manifest.run, "stale": stale_since}
-                self._save(told)
-            else:
-                warnings.append(
-                    f"The message to address {number} in {notify.urls_env} was not delivered. The "
-                    "next run tries again."
-                )
-        return warnings
+        is_due = "alerts" in notify.on and before.run < manifest.run
+        if is_due and len(news := self._news(before.run)):
+            subjects.append(f"{len(news):,} alert{'s' * (len(news) > 1)}")
+            lines += [*describe_news(news, manifest.last_scene), *manifest.record.warnings[:1]]
+        stale_since = str(manifest.last_scene) if is_stale else None
+        if is_stale and before.stale != stale_since:
+            subjects.append("the maps are out of date")
+            lines.append(f"The newest scene is of {stale_since}, {age:,} days ago.")
+        if subjects and not self._send(address, ", and ".join(subjects), lines):
+            return None
+        return _Told(manifest.run, stale_since)
+
+    def _by_scheme(self) -> dict[str, list[str]]:
+        groups = defaultdict(list)
+        for address in self.addresses:
+            groups[f"{address.partition('://')[0].lower()}://"].append(address)
+        return dict(groups)
 
     def _news(self, since: int) -> "Alerts | tuple[()]":
         if Output(Folder(self.job.output)).last_archived_run() <= since:
@@ -121,40 +177,55 @@ class Notifier:
         return alerts(self.job, since=since)
 
     def _send(self, address: str, subject: str, lines: list[str]) -> bool:
-        title = _one_line(f"{area_title(self.job.settings())}: {subject}")
+        title = one_line(f"{area_title(self.job.settings())}: {subject}")
         body = "\n".join([*lines, *filter(None, [self.job.notify.link])])
         # A plug-in's own error might quote the address.
         with suppress(Exception), _apprise() as sender:
             return bool(sender.add(address) and sender.notify(body, title, body_format="text"))
         return False
 
-    def _load(self) -> dict[str, dict[str, Any]]:
-        if self.addresses:
-            with suppress(FileNotFoundError, ValueError, TypeError):
-                return dict(json.loads(self._state.read(NOTIFIED_FILE)))
+    def _load(self) -> _Record:
+        with suppress(FileNotFoundError, ValueError, TypeError, AttributeError):
+            stored = json.loads(self._state.read(NOTIFIED_FILE))
+            if any(isinstance(entry, dict) for entry in stored.values()):
+                return self._migrate({key: _Told(**entry) for key, entry in stored.items()})
+            return {scheme: [_Told(**entry) for entry in own] for scheme, own in stored.items()}
         return {}
 
-    def _save(self, told: dict[str, dict[str, Any]]) -> None:
-        self._state.write(NOTIFIED_FILE, json.dumps(told).encode())
+    def _migrate(self, by_hash: dict[str, _Told]) -> _Record:
+        """Convert the record of a release, which knew each address by four digits of its hash.
 
+        An address that it does not know may be a corrected one, and inherits the oldest debt.
+        """
+        keys = {each: hashlib.sha256(each.encode()).hexdigest()[:4] for each in self.addresses}
+        gone = [entry.run for key, entry in by_hash.items() if key not in keys.values()]
+        unknown = _Told(min(gone, default=max(entry.run for entry in by_hash.values())))
+        return {
+            scheme: [by_hash.get(keys[address], unknown) for address in addresses]
+            for scheme, addresses in self._by_scheme().items()
+        }
 
-def _key(address: str) -> str:
-    return hashlib.sha256(address.encode()).hexdigest()[:4]
+    def _save(self, told: _Record) -> None:
+        stored = {scheme: [*map(asdict, own)] for scheme, own in told.items()}
+        self._state.write(NOTIFIED_FILE, json.dumps(stored).encode())
 
 
 def describe_news(news: Any, last_scene: date) -> Iterator[str]:
     """Yield the lines of the message about some `Alerts`."""
-    yield f"{news.table['area_ha'].sum():,.2f} ha are new or worse, with scenes up to {last_scene}."
+    yield f"{describe_areas(news.table)}, with scenes up to {last_scene}."
     for _, row in news.table.head(_LISTED).iterrows():
-        facts = [f"{row['area_ha']:.2f} ha {row['alert']}", row["change_kind"], row["stands"]]
-        told = ", ".join(_one_line(fact)[:_LONGEST_NAME] for fact in facts if isinstance(fact, str))
-        yield f"Patch {row['patch_id']}: {told}; lon {row['lon']:.5f}, lat {row['lat']:.5f}"
+        when = f"{row['when'][0].upper()}{row['when'][1:]}. " if pd.notna(row["when"]) else ""
+        facts = [areas_as_text(row["new_ha"], row["worsened_ha"], row["area_ha"])]
+        if row["new_ha"] and row["alert"] != "new":
+            facts.append(f"in a known patch of {row['patch_area_ha']:,.2f} ha")
+        for name, form in _FACTS.items():
+            if isinstance(row[name], str):
+                facts.append(form.format(one_line(row[name], _LONGEST_NAME)))
+        place = f"lon {row['lon']:.5f}, lat {row['lat']:.5f}"
+        yield f"{when}Patch {row['patch_id']}: {', '.join(facts)}; {place}"
+        yield from (f"  {line}" for line in describe_past(row))
     if len(news) > _LISTED:
         yield f"`canopywatch alerts` lists the other {len(news) - _LISTED:,}."
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
 
 
 @contextmanager

@@ -3,9 +3,9 @@
 Pages read the files and not the run's memory, so that they can be written again after a review.
 """
 
-import json
 import sqlite3
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -16,11 +16,21 @@ import shapely
 
 from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid
+from canopywatch.core.record import RunRecord
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.products.geopackage import SqlLayer, decode_shapes, open_layer, quoted
+from canopywatch.products.news import (
+    CHANGE_DATES,
+    PatchNews,
+    last_update,
+    news_of_update,
+    stands_of,
+    update_as_text,
+)
 from canopywatch.products.opening import StoredLayer
 from canopywatch.products.publishing import fetch
+from canopywatch.products.spans import Spans
 from canopywatch.products.stand_totals import STAND_ORDER
 from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
 
@@ -33,12 +43,12 @@ RECENT = timedelta(days=90)
 Row = dict[str, Any]
 """A row of a table by column name, without the columns that have no value."""
 
-_CHANGE_DATES = ("change_date", "latest_change_date", "worsened_date")
-_OPTIONAL = (*_CHANGE_DATES, "confidence", "change_kind", "review", "recovered_ha")
+_OPTIONAL = (*CHANGE_DATES, "confidence", "change_kind", "review", "recovered_ha")
 _STAND_FIELDS = (
     *("stand_id", "stand_group", "area_ha", "forest_ha", "changed_ha", "new_ha", "worsened_ha"),
     *("provisional_ha", "unseen_ha", "recovered_ha", "real_ha", "false_ha", "patch_count"),
     *("first_change_date", "last_change_date", "change_kind", "confidence"),
+    *("main_patch_id", "last_intact_date", "first_changed_date", "newest_patch_date"),
 )
 
 
@@ -51,6 +61,8 @@ class ProductFiles:
     """The files that belong to the set. Others in the folders are superseded, or a user's."""
     alerts: tuple[Folder, str]
     """The folder and name of the file with the news. If it is absent, there is no news."""
+    record: RunRecord | None = None
+    """The record of the latest run. A comparison of two dates has none."""
 
     def holder(self, name: str) -> Folder | None:
         """Return the folder from which to read a file, or None if the set lacks it."""
@@ -103,19 +115,23 @@ class Findings:
 
     patches: list[Row]
     """The first `MOST_PATCHES` by rank, with the columns of changes.gpkg, `outline`, a point
-    inside (`col`, `row`, `lon`, `lat`), `last_date`, and any `alert`, `new_ha`, `worsened_ha`."""
+    inside (`col`, `row`, `lon`, `lat`), `last_date`, and any `alert`, `new_ha`, `worsened_ha`.
+    `news_when` says in words when the news happened. `stand_keys` lists the name and the group
+    (or None) of each of the patch's stands, the largest share first."""
     largest: list[Row]
     left_out: np.ndarray
     """The column and row of the centre of every other patch."""
     total: Tally
     news: dict[str, Tally]
-    """By kind of alert (new, grew or worsened), the ground that the last run announced."""
+    """By kind of alert (new, grew or worsened), the ground that the last update announced."""
     by_class: dict[tuple[int | None, int | None], Tally]
     """By kind of change and confidence."""
     by_review: dict[str, Tally]
     recovered: Tally
     stands: ListedStands | None
     groups: ListedStands | None
+    update: str = ""
+    """Sentences on the last update's news and date, and on whether a later run found nothing."""
 
     @property
     def alerted(self) -> list[Row]:
@@ -127,8 +143,8 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
     with files.layer(CHANGES_FILE) as layer:
         assert layer is not None
         database = layer.database
-        _load_alerts(database, *files.alerts)
-        _create_view(layer)
+        news = news_of_update(*files.alerts)
+        _create_view(layer, news)
         recent = ((last or date.max) - RECENT).isoformat()
         order = (
             f"alert IS NULL, review IS 'false', alert IS NULL AND last_date < '{recent}', "
@@ -140,10 +156,13 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
         # The report numbers the largest patches, so the map must have them too.
         is_shown = np.isin(ranked, largest)
         is_shown[np.flatnonzero(~is_shown)[: MOST_PATCHES - len(largest)]] = True
-        patches = _read_patches(database, ranked[is_shown].tolist(), grid)
+        patches = _read_patches(database, ranked[is_shown].tolist(), files, grid)
+        for patch in (patch for patch in patches.values() if patch["id"] in news):
+            if when := news[patch["id"]].dates(patch)["when"]:
+                patch["news_when"] = when
 
-        def tally(columns: str, area: str = "area_ha", table: str = "patches") -> dict[Any, Tally]:
-            query = f"SELECT count(*), total({area}), {columns} FROM {table} GROUP BY {columns}"
+        def tally(columns: str, area: str = "area_ha") -> dict[Any, Tally]:
+            query = f"SELECT count(*), total({area}), {columns} FROM patches GROUP BY {columns}"
             rows = database.execute(query)
             return {tuple(key) if key[1:] else key[0]: Tally(n, ha) for n, ha, *key in rows}
 
@@ -153,52 +172,45 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
             largest=[patches[fid] for fid in largest],
             left_out=_centres(layer, ranked[~is_shown], grid),
             total=sum(by_class.values(), Tally()),
-            news=tally("kind", table="alerts"),
+            news=_tally_news(news),
             by_class=by_class,
             by_review={mark: found for mark, found in tally("review").items() if mark},
             recovered=tally("recovered_ha > 0", "recovered_ha").get(1, Tally()),
             stands=_read_stands(files, STANDS_FILE, grid),
             groups=_read_stands(files, GROUPS_FILE, grid),
+            update=_describe_update(files),
         )
 
 
-def _load_alerts(database: sqlite3.Connection, folder: Folder, name: str) -> None:
-    """Put the alerts of a GeoJSON file, if it exists, into a temporary table."""
-    database.execute("CREATE TEMP TABLE alerts (patch_id, kind, area_ha, day)")
-    rows = (
-        (alert["patch_id"], alert["kind"], alert["area_ha"], _alert_day(alert))
-        for alert in (_alert_properties(folder, name) if folder.exists(name) else ())
-    )
-    database.executemany("INSERT INTO alerts VALUES (?, ?, ?, ?)", rows)
+def _describe_update(files: ProductFiles) -> str:
+    record = files.record
+    return update_as_text(last_update(record, *files.alerts), record.run) if record else ""
 
 
-def _alert_day(alert: Row) -> str | None:
-    return max(alert.get(name) or "" for name in _CHANGE_DATES) or None
+def _tally_news(news: Mapping[int, PatchNews]) -> dict[str, Tally]:
+    by_kind: dict[str, Tally] = defaultdict(Tally)
+    for each in news.values():
+        for alert, ha in each.alerts:
+            by_kind[alert["kind"]] += Tally(1, ha)
+    return {kind: Tally(tally.count, round(tally.ha, 6)) for kind, tally in by_kind.items()}
 
 
-def _alert_properties(folder: Folder, name: str) -> Iterator[Row]:
-    """Read the file line by line and skip its outlines, which may be a hundred megabytes."""
-    decoder, key = json.JSONDecoder(), '"properties":'
-    with folder.fs.open(folder.path(name), "rt", encoding="utf-8") as lines:
-        for line in lines:
-            if line.startswith('{"type":"Feature",'):
-                yield decoder.raw_decode(line, line.index(key) + len(key))[0]
-
-
-def _create_view(layer: SqlLayer) -> None:
+def _create_view(layer: SqlLayer, news: Mapping[int, PatchNews]) -> None:
     """Define `patches`: the layer with each patch's alerts, and NULL for the columns it lacks."""
     columns = layer.types()
     added = ("alert", "new_ha", "worsened_ha", "last_date")
     listed = [f"layer.{quoted(name)}" for name in columns if name not in added]
     listed += [f"NULL AS {name}" for name in _OPTIONAL if name not in columns]
-    days = ", ".join(f"coalesce({n}, '')" for n in _CHANGE_DATES if n in columns)
-    layer.database.executescript(
+    days = ", ".join(f"coalesce({n}, '')" for n in CHANGE_DATES if n in columns)
+    layer.database.execute(
+        "CREATE TEMP TABLE news (patch_id INTEGER PRIMARY KEY, alert, new_ha, worsened_ha, day)"
+    )
+    layer.database.executemany(
+        "INSERT INTO news VALUES (?, ?, ?, ?, ?)",
+        ((key, min(n.kinds), n.new_ha, n.worsened_ha, n.latest()) for key, n in news.items()),
+    )
+    layer.database.execute(
         f"""
-        CREATE TEMP TABLE news (patch_id INTEGER PRIMARY KEY, alert, new_ha, worsened_ha, day);
-        INSERT INTO news SELECT
-            patch_id, min(kind), total(area_ha * (kind != 'worsened')),
-            total(area_ha * (kind = 'worsened')), max(day)
-            FROM alerts GROUP BY patch_id;
         CREATE TEMP VIEW patches AS SELECT
             layer._rowid_ AS fid, geom, {", ".join(listed)},
             news.alert, news.new_ha, news.worsened_ha,
@@ -220,7 +232,9 @@ def _rows(cursor: sqlite3.Cursor) -> list[Row]:
     ]
 
 
-def _read_patches(database: sqlite3.Connection, fids: Sequence[int], grid: Grid) -> dict[int, Row]:
+def _read_patches(
+    database: sqlite3.Connection, fids: Sequence[int], files: ProductFiles, grid: Grid
+) -> dict[int, Row]:
     query = f"SELECT * FROM patches WHERE fid IN ({', '.join(map(str, fids))})"
     by_fid = {row.pop("fid"): row for row in _rows(database.execute(query))}
     patches = [by_fid[fid] for fid in fids]
@@ -232,6 +246,10 @@ def _read_patches(database: sqlite3.Connection, fids: Sequence[int], grid: Grid)
     outlines = shapely.transform(_in_pixels(shapes, grid), np.round)
     for patch, outline, place in zip(patches, outlines, np.hstack(places).tolist(), strict=True):
         patch.update(zip(("col", "row", "lon", "lat"), place, strict=True), outline=outline)
+    with files.layer(STANDS_FILE) as stands:
+        keys = stands_of(Spans.of(shapes, grid), shapes, stands, grid) if stands else {}
+    for number, own in keys.items():
+        patches[number]["stand_keys"] = own
     return dict(zip(fids, patches, strict=True))
 
 

@@ -37,7 +37,7 @@ def stage_pages(
     alerts = output.archive, alerts_archive_name(record.updated_run)
     if record.updated_run == record.run and output.staging.exists(ALERTS_FILE):
         alerts = output.staging, ALERTS_FILE
-    files = ProductFiles((output.staging, output.root), record.files, alerts)
+    files = ProductFiles((output.staging, output.root), record.files, alerts, record)
     totals = Totals(record.grid, record.areas_ha, record.monthly_ha)
     quicklooks = open_quicklooks(blocks, record)
     facts, pictures = _facts(record, scenes), seasonal_pictures(quicklooks)

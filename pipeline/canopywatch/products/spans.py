@@ -47,6 +47,26 @@ class Spans:
     def table(self) -> np.ndarray:
         return np.array([self.owner, self.row, self.start, self.stop], np.int32)
 
+    def select(self, which: np.ndarray) -> Spans:
+        return Spans(self.owner[which], self.row[which], self.start[which], self.stop[which])
+
+    def sizes(self, count: int) -> np.ndarray:
+        """Return the number of pixels of each of `count` owners."""
+        return np.bincount(self.owner, self.stop - self.start, count).astype(np.int64)
+
+    def cut_by(self, other: Spans) -> tuple[Spans, np.ndarray]:
+        """Return the parts of the runs that lie in `other`, and the owner in `other` of each part.
+
+        The runs of `other` must not overlap one another.
+        """
+        other = other.select(np.lexsort((other.start, other.row)))
+        own_line, line = (spans.row.astype(np.int64) << 32 for spans in (self, other))
+        first = np.searchsorted(line + other.stop, own_line + self.start, "right")
+        own, met = _count_through(first, np.searchsorted(line + other.start, own_line + self.stop))
+        start = np.maximum(self.start[own], other.start[met])
+        stop = np.minimum(self.stop[own], other.stop[met])
+        return Spans(self.owner[own], self.row[own], start, stop), other.owner[met]
+
     def merged(self, new_owners: np.ndarray) -> Spans:
         """Give each polygon's runs to its entry in `new_owners`, and join those that overlap."""
         if not len(self.owner):

@@ -31,6 +31,7 @@ from canopywatch.products.geopackage import (
     Columns,
     SqlLayer,
     append_rows,
+    open_layer,
     quoted,
     require_rows,
     unused_name,
@@ -38,15 +39,19 @@ from canopywatch.products.geopackage import (
 from canopywatch.products.ledger import Entries, Ledger
 from canopywatch.products.mapping_unit import read_pixels
 from canopywatch.products.outlines import CLASS_CODES, prevailing_class
+from canopywatch.products.publishing import fetch
 from canopywatch.products.spans import Spans, WindowSpans
 from canopywatch.products.stands import SEPARATOR, Stands
 from canopywatch.products.styles import class_words
-from canopywatch.products.summary import GROUPS_FILE, STANDS_FILE
+from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
 
 STAND_ORDER = "new_ha + worsened_ha DESC, changed_ha DESC, provisional_ha DESC, _rowid_"
 """The SQL that puts stands with news first, and then those with the most change."""
 
+_PATCH_DATES = ("last_intact_date", "first_changed_date")
 _OPTIONAL_COLUMNS = (
+    *_PATCH_DATES,
+    "newest_patch_date",
     *("stand_group", "real_ha", "false_ha", "recovered_ha", CHANGE_KIND.name, CONFIDENCE.name),
 )
 _SPANS_FILE = "stands.spans"
@@ -195,12 +200,16 @@ def _add_up(rows: np.ndarray) -> np.ndarray:
 def write_stand_layers(
     stands: Stands, tally: StandTally, source: LayerSource, target: Folder
 ) -> list[str]:
-    """Write the GeoPackage of the stands, and that of their groups, and return the names."""
+    """Write the GeoPackage of the stands, and that of their groups, and return the names.
+
+    The patches must be in `target` already, since the stands take their dates from them.
+    """
+    dated = _dates_of_patches(tally, target)
     grid, index, count = source.layout.grid, tally.index, len(stands.names)
     names: Columns = {"stand_id": stands.names}
     if stands.groups is not None:
         names["stand_group"] = stands.groups
-    columns = names | _totals(tally, slice(count), stands.shapes, source)
+    columns = names | _totals(tally, slice(count), stands.shapes, source, dated)
     # Pages and tables know these names, so no field of the user's may take one that is absent.
     taken = {*columns, *_OPTIONAL_COLUMNS, "fid", "geom"}
     for name, values in stands.fields.items():
@@ -213,7 +222,7 @@ def write_stand_layers(
         members = np.split(stands.shapes[np.argsort(index.group_of)], sizes.cumsum()[:-1])
         outlines = np.array([_dissolve(shapes) for shapes in members], object)
         columns = {"stand_group": np.array(index.groups, object), "stand_count": sizes}
-        totals = _totals(tally, slice(count, None), outlines, source)
+        totals = _totals(tally, slice(count, None), outlines, source, dated)
         layers[GROUPS_FILE] = outlines, columns | totals
     with scratch_folder() as scratch:
         for name, (shapes, columns) in layers.items():
@@ -221,6 +230,28 @@ def write_stand_layers(
             require_rows(scratch / name, len(shapes))
             target.put(name, scratch / name)
     return list(layers)
+
+
+def _dates_of_patches(tally: StandTally, target: Folder) -> Columns:
+    """Give each zone the patch with the most ground in it, its dates, and the newest patch's."""
+    with scratch_folder() as scratch, open_layer(fetch(target, CHANGES_FILE, scratch)) as layer:
+        names = [name for name in _PATCH_DATES if name in layer.types()]
+        rows = sorted(layer.rows(["id", *names]))
+    patch, zone, pixels = tally.shared[:, :3].T
+    row_of = np.searchsorted([row[0] for row in rows], patch)
+    order = np.lexsort((patch, -pixels, zone))
+    main = order[np.unique(zone[order], return_index=True)[1]]
+    ids = np.zeros(len(tally.first_date), np.int64)
+    ids[zone[main]] = patch[main]
+    columns: Columns = {"main_patch_id": np.ma.masked_equal(ids, 0)}
+    for number, name in enumerate(names, 1):
+        days = np.array([row[number] for row in rows], "datetime64[D]")[row_of]
+        columns[name] = np.full(len(ids), "NaT", days.dtype)
+        columns[name][zone[main]] = days[main]
+        if name == "first_changed_date":
+            columns["newest_patch_date"] = columns[name].copy()
+            np.fmax.at(columns["newest_patch_date"], zone, days)
+    return columns
 
 
 def _dissolve(shapes: np.ndarray) -> shapely.Geometry:
@@ -234,7 +265,9 @@ def _dissolve(shapes: np.ndarray) -> shapely.Geometry:
     return shapely.union_all(shapes)
 
 
-def _totals(tally: StandTally, zones: slice, shapes: np.ndarray, source: LayerSource) -> Columns:
+def _totals(
+    tally: StandTally, zones: slice, shapes: np.ndarray, source: LayerSource, dated: Columns
+) -> Columns:
     grid = source.layout.grid
 
     def pixels(name: str) -> np.ndarray:
@@ -252,6 +285,7 @@ def _totals(tally: StandTally, zones: slice, shapes: np.ndarray, source: LayerSo
     columns["unmonitored_ha"] = (columns["unmonitored_ha"] + _beyond_ha(shapes, grid)).round(4)
     patch_counts = np.bincount(tally.shared[:, 1], minlength=len(tally.first_date))
     columns["patch_count"] = patch_counts[zones]
+    columns |= {name: values[zones] for name, values in dated.items()}
     columns["first_change_date"] = decode_dates(tally.first_date[zones])
     columns["last_change_date"] = decode_dates(tally.last_date[zones])
     if CHANGE_KIND in source.layers:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from canopywatch.core.record import RunRecord
 from canopywatch.display import Facts, patches_as_text
+from canopywatch.products.news import update_as_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,20 +49,17 @@ class RunResult(Facts):
 
     def facts(self) -> tuple[str, dict[str, str]]:
         record = self._record
-        areas, scenes, alerts = record.areas_ha, record.scenes, record.new_alerts
+        areas, scenes = record.areas_ha, record.scenes
         monitored = sum(
             areas[key] for key in ("stable", "provisional", "confirmed", "below_mapping_unit")
         )
         patches = patches_as_text(record.patch_count)
-        # `alerts` lists patches, and one that has both grown and worsened has two alerts.
-        alerted = record.alerted_patches
-        in_patches = f" in {patches_as_text(alerted)}" if alerted != alerts.count else ""
         rows = {"Warning": " ".join(self.warnings)} if self.warnings else {}
         rows |= {
             "Changed": f"{areas['confirmed']:,.2f} ha in {patches}, "
             f"of {monitored:,.0f} ha monitored",
             "Provisional": f"{areas['provisional']:,.2f} ha",
-            "New alerts": f"{alerts.count:,}{in_patches}, covering {alerts.area_ha:,.2f} ha",
+            "New alerts": self._news_as_text(),
             "Scenes": f"{len(scenes.used):,} used ({len(scenes.new):,} new), "
             f"{len(scenes.skipped):,} skipped; the last of {record.last_scene}",
             "Signals": ", ".join(record.signals),
@@ -75,3 +73,11 @@ class RunResult(Facts):
         seconds = record.timings_s["total"]
         title = f"Run {record.run}, finished {record.finished} in {seconds:.1f} s"
         return title, rows | {"Files": self.output}
+
+    def _news_as_text(self) -> str:
+        record, count = self._record, self.new_alert_count
+        # `alerts` lists patches, and one that has both grown and worsened has two alerts.
+        alerted = record.alerted_patches
+        text = f"{count:,}" + (f" in {patches_as_text(alerted)}" if alerted != count else "")
+        update = record.last_update
+        return f"{text}. {update_as_text(update, record.run)}" if update else text

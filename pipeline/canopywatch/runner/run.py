@@ -15,6 +15,7 @@ from canopywatch.core.record import BlockCounts, RunRecord
 from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.errors import StateError, UnreadableScenesError
+from canopywatch.fieldwork.alerts import archived_update
 from canopywatch.fieldwork.marks import marks_digest
 from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
@@ -198,6 +199,7 @@ class _Run:
             patch_count=before.patch_count,
             stress=before.stress,
             updated_run=before.updated_run,
+            last_update=archived_update(self.output, before),
             files=before.files,
         )
         record = with_map_warnings(record)

@@ -25,6 +25,7 @@ from canopywatch.job import Products
 from canopywatch.pages.staging import restage_pages, stage_pages
 from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
+from canopywatch.products.news import last_update
 from canopywatch.products.spans import Spans
 from canopywatch.products.stands import Stands, read_stands
 from canopywatch.products.summary import ALERTS_FILE
@@ -138,6 +139,7 @@ def stage_products(
         files=(*summary.files, *tables, item),
     )
     record = with_map_warnings(record)
+    record = replace(record, last_update=last_update(record, output.staging, ALERTS_FILE))
     pages = stage_pages(output, work.folder, record, setup.spec.scenes)
     return replace(record, files=(*record.files, *pages))
 
@@ -166,6 +168,8 @@ def carry_products_over(
     if record.last_scene != before.last_scene:
         extend_item(output.root, output.staging, record.last_scene)
     is_told = (record.last_scene, record.warnings) == (before.last_scene, before.warnings)
+    # The first run after an update makes the pages say that nothing new has come since.
+    is_told &= before.updated_run != before.run
     if is_told and manifest.marks == previous.marks:
         return manifest
     files = tuple(dict.fromkeys([*record.files, *restage_pages(output, manifest)]))

@@ -1,6 +1,8 @@
 """Tell the last finished run of a job."""
 
-from canopywatch.fieldwork.alerts import finished_run
+from dataclasses import replace
+
+from canopywatch.fieldwork.alerts import archived_update, finished_run
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.runner.result import RunResult
 from canopywatch.state.output import Output, explaining_storage
@@ -16,5 +18,6 @@ def status(job: MapsLike) -> RunResult:
     """
     output = resolve_maps(job).folder
     with explaining_storage(f"Cannot read {output}", "Check the path and its permissions."):
-        manifest = finished_run(Output(output))
-    return RunResult(output.url, manifest.record.with_staleness())
+        record = finished_run(Output(output)).record
+        record = replace(record, last_update=archived_update(Output(output), record))
+    return RunResult(output.url, record.with_staleness())
