@@ -106,5 +106,8 @@ def test_the_report_counts_no_stands_with_news_after_a_quiet_run(browser, watch,
 def test_a_sample_comes_with_pictures_that_give_no_stratum_away(browser, output, tmp_path):
     sample = cw.draw_sample(output, tmp_path / "sample", size=9)
     browser.open(sample.pictures)
-    assert len(browser.find_all("section .pair")) == 9 and browser.errors() == []
+    assert len(browser.find_all("section .pair.close")) == 9 and browser.errors() == []
+    outlines = [path.get_attribute("d") for path in browser.find_all(".close path")]
+    assert outlines and all(outline.endswith("h1v1h-1Z") for outline in outlines)
+    assert "one marked pixel" in browser.text()
     assert "buffer" not in sample.pictures.read_text()

@@ -5,6 +5,8 @@ from datetime import timedelta
 
 import shapely
 
+from canopywatch.core.grid import Window
+from canopywatch.pages.point_pictures import point_views
 from canopywatch.pages.quicklooks import Place, StoredQuicklooks, place_histories
 from canopywatch.pages.rendering import our_script, render
 
@@ -22,12 +24,16 @@ def render_gallery(
     """
     start, last = quicklooks.monitor_start, quicklooks.last
     shown = points[:MOST_POINTS]
-    places = [
-        Place(shapely.box(col, row, col + 1, row + 1), start, max(start, last - _LAST_SEASON))
-        for _, row, col, _, _ in shown
-    ]
-    histories = place_histories(quicklooks, places)
-    if not any(histories):
+    views = point_views(quicklooks, [(row, col) for _, row, col, _, _ in shown])
+    settled = max(start, last - _LAST_SEASON)
+    places = [Place(_outline(v.pixel), start, settled, avoided=v.obscured) for v in views.values()]
+    found = zip(views, place_histories(quicklooks, places) if places else (), strict=True)
+    pictured = {
+        pixel: {"history": history.to_json(start), "beside": views[pixel].is_beside}
+        for pixel, history in found
+        if history
+    }
+    if not pictured:
         return None
     data = {
         "origin": start.isoformat(),
@@ -35,8 +41,8 @@ def render_gallery(
         "metres": quicklooks.grid.resolution,
         "points": [
             {"id": number, "row": row, "col": col, "lon": round(lon, 5), "lat": round(lat, 5)}
-            | {"history": history and history.to_json(start)}
-            for (number, row, col, lon, lat), history in zip(shown, histories, strict=True)
+            | pictured.get((row, col), {})
+            for number, row, col, lon, lat in shown
         ],
     }
     script = our_script("history.js", "gallery.js")
@@ -44,3 +50,7 @@ def render_gallery(
     return render(
         "gallery.html", script=script, title=title, data=data, count=len(points), **period
     )
+
+
+def _outline(pixel: Window) -> shapely.Polygon:
+    return shapely.box(pixel.col, pixel.row, pixel.col + pixel.width, pixel.row + pixel.height)

@@ -58,6 +58,8 @@ class Place:
     """The picture before is older than this day."""
     settled: date
     """The picture after is from this day or later, if there is one, and else from `began` on."""
+    avoided: frozenset[date] = frozenset()
+    """The days that give no picture."""
 
     @cached_property
     def window(self) -> Window:
@@ -299,6 +301,7 @@ def _clear_shares(table: np.ndarray, column: int) -> np.ndarray:
 
 def _choose_days(table: np.ndarray, place: Place, optical: bool) -> list[date]:
     """Return the days of the pictures before and after, that of after alone, or none."""
+    table = table[~np.isin(table[:, _DAY], [day.toordinal() for day in place.avoided])]
     days = table[:, _DAY].astype(int)
     quality = _clear_shares(table, _INSIDE) + _clear_shares(table, _AROUND)
     if optical and (known := table[:, _AROUND] > 0).any():
