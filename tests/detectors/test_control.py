@@ -43,6 +43,16 @@ def default_method():
     return build_method(cw.Detector(), ("B04", "B11", "B12", "NDMI", "NDVI"), START.item())
 
 
+def totals_of(state, inner=np.s_[:16, :20]):
+    method = default_method()
+    return stress.block_totals(state, inner, method.signals, method.read_layers(state)["status"])
+
+
+def episodes_of(cube):
+    totals = totals_of(default_method().advance(observe(cube), None))
+    return (stress.describe([totals], START.item()) or {}).get("episodes", [])
+
+
 def test_a_drought_raises_no_alert_but_a_felling_in_it_does():
     days = calendar()
     cube = stand(days, drought(days) + GAP * (days >= 200))
@@ -55,17 +65,14 @@ def test_a_drought_raises_no_alert_but_a_felling_in_it_does():
 def test_the_drought_is_reported_as_stress_of_the_forest():
     days = calendar()
     state = default_method().advance(observe(stand(days, drought(days))), None)
-    halves = [stress.block_totals(state, np.s_[0:16, a:b]) for a, b in ((0, 10), (10, 20))]
+    halves = [totals_of(state, np.s_[0:16, a:b]) for a, b in ((0, 10), (10, 20))]
     report = stress.describe(halves, START.item())
     assert report["episodes"] == [
         {"class": "evergreen forest", "first": "2020-06-29", "last": "2020-09-07", "ongoing": False}
     ]
     assert "under stress from 2020-06-29" in report["sentences"][0]
     calm = default_method().advance(observe(stand(days, 0.0)), None)
-    assert (
-        stress.describe([stress.block_totals(calm, np.s_[:16, :20])], START.item())["episodes"]
-        == []
-    )
+    assert stress.describe([totals_of(calm)], START.item())["episodes"] == []
 
 
 def test_a_felled_class_is_no_stress_of_the_whole_forest():
@@ -74,9 +81,36 @@ def test_a_felled_class_is_no_stress_of_the_whole_forest():
     cube = stand(days, felled * (days >= 100))
     # The stand differs from the rest in its history, and so is a class of its own.
     state = default_method().advance(observe(cube + np.float32(0.05) * felled), None)
-    totals = stress.block_totals(state, np.s_[:16, :20])
+    totals = totals_of(state)
     assert state["stress"].max() > 640
     assert stress.describe([totals], START.item())["episodes"] == []
+
+
+@pytest.mark.parametrize("rows", [10, 16])
+def test_forest_that_is_mostly_felled_gives_no_verdict(rows):
+    days, felled = calendar(), np.zeros(SHAPE, bool)
+    felled[:rows] = True
+    cube = stand(days, felled * (days >= 100))
+    for last in (125, 145, 365):
+        assert episodes_of(cube.isel(time=days.ravel() < last)) == []
+
+
+def test_a_drought_is_ongoing_while_its_forest_stands_and_stays_on_record_after_a_felling():
+    days = calendar()
+    dry = stand(days, drought(days) + GAP * (days >= 200))
+    (during,) = episodes_of(dry.isel(time=days.ravel() < 250))
+    assert during["ongoing"] and during["first"] == "2020-06-29"
+    (after,) = episodes_of(stand(days, drought(days) + 1.0 * (days >= 290)))
+    assert not after["ongoing"] and (after["first"], after["last"]) == ("2020-06-29", "2020-09-07")
+
+
+def test_stress_is_the_same_however_the_dates_are_split():
+    days, method = calendar(), default_method()
+    cube = stand(days, drought(days) + GAP * (days >= 200))
+    state = None
+    for part in (days < 190, (days >= 190) & (days < 215), days >= 215):
+        state = method.advance(observe(cube.isel(time=part.ravel())), state)
+    np.testing.assert_array_equal(totals_of(state), totals_of(method.advance(observe(cube), None)))
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,11 @@ _ROUNDS = 8
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
+def class_key(signal: str) -> str:
+    """Return the name under which the state holds a signal's classes."""
+    return f"class_{signal}"
+
+
 def choose_sample(candidates: np.ndarray, cells: Cells) -> np.ndarray:
     """Spread a sample evenly over each cell's `candidates`, which are a bool (y, x) array.
 

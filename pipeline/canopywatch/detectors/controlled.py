@@ -109,14 +109,16 @@ class ControlledCusum:
             course[:, fitted[kalman.JOIN_DAY] != kalman.JOINED] = np.nan
             factor = observations.series(signal.name).factor
             classes = control.classify(course, factor, state["sample"], observations.cells)
-            state |= {_course_key(signal): course, _class_key(signal): classes}
+            state |= {_course_key(signal): course, control.class_key(signal.name): classes}
 
         state["scan"] = np.zeros((self._scan_length, *shape), np.float32)
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
         state["life"] = np.zeros((slots.SLOTS, *shape), np.float32)
-        leading, greenness = stress.stressed_signal(self.watched), life.greenness_of(self.watched)
+        leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
         seasons = state[_course_key(greenness)] if greenness else None
-        return state | stress.start(state["sample"], shape, state[_class_key(leading)], seasons)
+        return state | stress.start(
+            state["sample"], shape, state[control.class_key(leading)], seasons
+        )
 
     def advance(
         self, observations: Observations, state: State | None, observer: Observer = NO_OBSERVER
@@ -186,10 +188,6 @@ def _course_key(signal: Signal) -> str:
     return f"course_{signal.name}"
 
 
-def _class_key(signal: Signal) -> str:
-    return f"class_{signal.name}"
-
-
 @dataclass
 class _Scan:
     """Takes a block's state through some dates: first the control, then strip by strip."""
@@ -219,7 +217,8 @@ class _Scan:
 
     def run(self) -> None:
         controls = {signal: self._measure_control(signal) for signal in self.series}
-        leading = controls[stress.stressed_signal(self.method.watched)]
+        name = stress.stressed_signal(self.method.signals)
+        leading = controls[self.method.watched[self.method.signals.index(name)]]
         stress.extend(self.state, self.days, leading[..., STRESS])
         columns = self.cell_columns[-1] + 1
         for number, band in enumerate(self.bands):
@@ -245,7 +244,10 @@ class _Scan:
         return self.design, self.days, settings, np.float32(signal.direction)
 
     def _measure_control(self, signal: Signal) -> np.ndarray:
-        filters, classes = self.state[filter_key(signal.name)], self.state[_class_key(signal)]
+        filters, classes = (
+            self.state[filter_key(signal.name)],
+            self.state[control.class_key(signal.name)],
+        )
         cells, arguments = len(self.bands) * (self.cell_columns[-1] + 1), self._arguments(signal)
         series, sample = self.series[signal], self.state["sample"]
         return control.measure(series, self.dates, arguments, filters, classes, sample, cells)
@@ -257,7 +259,7 @@ class _Scan:
         own = slice(rows.start // factor, rows.stop // factor)
         place = self.by_factor[factor - 1].index(signal)
         results = self.buffers[factor - 1][: own.stop - own.start, place]
-        classes = state[_class_key(signal)][own] + CLASSES * self.cell_columns[::factor]
+        classes = state[control.class_key(signal.name)][own] + CLASSES * self.cell_columns[::factor]
         filter_with_control(
             by_row(adjacent(series.read(own, self.dates))),
             *self._arguments(signal),

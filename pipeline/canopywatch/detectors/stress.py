@@ -2,6 +2,9 @@
 
 The control keeps such stress out of the alerts, but it is news of its own. A class's stress on a
 date is its median innovation towards disturbance, in units of its pixels' usual deviation.
+
+Only standing forest can be under stress. The state holds every class's stress, and classes that are
+being felled or are dying are left out when it is summed, from the onset of their change.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,9 +15,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from canopywatch.core.signals import DROUGHT_INDICES, Signal
+from canopywatch.core.layers import Status
+from canopywatch.core.signals import DROUGHT_INDICES
 from canopywatch.detectors.base import State
-from canopywatch.detectors.control import by_cell
+from canopywatch.detectors.control import SMALLEST_CLASS, by_cell, class_key
+from canopywatch.detectors.kalman import PROVISIONAL_ANOMALIES
+from canopywatch.kernels import cusum, tracks
 from canopywatch.kernels.control import CLASSES, COURSE_STEPS, UNCLASSIFIED
 
 THRESHOLD = 1.0
@@ -22,7 +28,9 @@ THRESHOLD = 1.0
 FEWEST_DATES, FEWEST_DAYS, LONGEST_GAP_DAYS = 3, 20, 60
 """An episode has this many stressed dates in a row, over this many days, with no longer gap."""
 LEAST_SEEN_SHARE = 0.2
-"""A date counts if at least this share of a forest type had a control on it."""
+"""A date counts if at least this share of a forest type stood and had a control on it."""
+LEAST_STANDING_SHARE = 0.75
+"""A class counts while this share of it stands. Its median is then that of standing forest."""
 DECIDUOUS_AMPLITUDE = 6.0
 """A class is deciduous if its canopy index swings by this many noise floors: 0.12 for NDVI."""
 FOREST_TYPES = ("evergreen forest", "deciduous forest", "forest")
@@ -34,10 +42,9 @@ _STEPS = 64
 _MISSING = np.iinfo(np.int16).min
 
 
-def stressed_signal(signals: Sequence[Signal]) -> Signal:
+def stressed_signal(signals: Sequence[str]) -> str:
     """Return the signal whose control is reported: that which shows drought best."""
-    by_name = {signal.name: signal for signal in signals}
-    return next((by_name[n] for n in (*DROUGHT_INDICES, "B11") if n in by_name), signals[0])
+    return next((name for name in (*DROUGHT_INDICES, "B11") if name in signals), signals[0])
 
 
 def start(
@@ -78,27 +85,63 @@ def extend(state: State, days: np.ndarray, stress: np.ndarray) -> None:
     state["stress"] = np.concatenate([state["stress"], steps.astype(np.int16)])
 
 
-def block_totals(state: State | None, inner: tuple[slice, slice]) -> np.ndarray:
+def block_totals(
+    state: State | None, inner: tuple[slice, slice], signals: Sequence[str], status: np.ndarray
+) -> np.ndarray:
     """Sum the stress of the cells whose first sample pixel lies in the `inner` part of a block.
 
-    A forest type's stress in a cell is the median over its classes, so that a felled stand does not
-    speak for the rest. Blocks may share a cell, and so it counts once. Returns int64 rows of forest
-    type, day, summed stress and number of sample pixels. Those of day −1 count all their pixels.
+    A forest type's stress in a cell is the median over its standing classes. Blocks may share a
+    cell, and so it counts once. `status` is the layer of the whole block.
+
+    Returns int64 rows of forest type, day, summed stress and number of standing sample pixels. A
+    row of day −1 holds the number of pixels that no longer count, and the number of all pixels.
     """
     totals = []
     if state and "stress" in state:
         numbers, rows, cols, forest_types, sizes = state["stress_classes"].T.astype(np.int64)
         inside = np.isin(rows, np.r_[inner[0]]) & np.isin(cols, np.r_[inner[1]])
+        standing = _standing_pixels(state, signals, status)
         for forest_type in np.unique(forest_types[inside]):
             own = inside & (forest_types == forest_type)
             values, cells = state["stress"][:, own], numbers[own] // CLASSES
-            weights = np.where(values == _MISSING, 0, sizes[own])
+            weights = np.where(values == _MISSING, 0, standing[:-1, own])
             in_cells = (cells == cell for cell in np.unique(cells))
             sums = np.sum([_median_times_weight(values[:, c], weights[:, c]) for c in in_cells], 0)
-            totals.append((forest_type, -1, 0, sizes[own].sum()))
+            totals.append((forest_type, -1, (sizes - standing[-1])[own].sum(), sizes[own].sum()))
             by_day = zip(state["stress_days"], sums, weights.sum(axis=1), strict=True)
             totals += [(forest_type, *row) for row in by_day if row[2]]
     return np.array(totals, np.int64).reshape(-1, 4)
+
+
+def _standing_pixels(state: State, signals: Sequence[str], status: np.ndarray) -> np.ndarray:
+    """Count each class's standing sample pixels as (date, class), with a last row for today.
+
+    A class of which too little stands has none.
+    """
+    cells, rows, cols = state["sample"]
+    scan, classes, found = (
+        state["scan"][:, rows, cols],
+        state[class_key(stressed_signal(signals))],
+        status[rows, cols],
+    )
+    # A hard drought makes forest provisional too, but by a sum that the control fully excuses.
+    first_sums = scan[tracks.sensor_slot(tracks.FIRST_SUM, 0, len(signals)) :: tracks.SENSOR_SLOTS]
+    stands_out = (first_sums > 0).any(axis=0) | (scan[cusum.ANOMALIES] >= PROVISIONAL_ANOMALIES)
+    is_changing = (found == Status.PROVISIONAL) & stands_out
+    stood_until = np.select(
+        [found == Status.CONFIRMED, is_changing, scan[tracks.WAITING] > 0],
+        [scan[cusum.ONSET_DAY], scan[cusum.RUN_DAY], -np.inf],
+        np.inf,
+    )
+    factor = status.shape[1] // classes.shape[1]
+    numbers = cells * CLASSES + classes[rows // factor, cols // factor]
+    days = np.append(state["stress_days"], np.iinfo(np.int32).max)
+    standing = np.zeros((len(days), len(state["stress_classes"])), np.int64)
+    for counts, number in zip(standing.T, state["stress_classes"][:, 0], strict=True):
+        ends = np.sort(np.floor(stood_until[numbers == number]))
+        counts[:] = len(ends) - np.searchsorted(ends, days, "right")
+        counts[counts < LEAST_STANDING_SHARE * len(ends)] = 0
+    return standing
 
 
 def _median_times_weight(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -118,13 +161,15 @@ def describe(blocks: Iterable[np.ndarray], monitor_start: date) -> dict[str, Any
         own, name = rows[rows[:, 0] == forest_type], FOREST_TYPES[forest_type]
         days, position = np.unique(own[:, 1], return_inverse=True)
         sums, counts = (np.bincount(position, own[:, column]) for column in (2, 3))
-        seen = (days >= 0) & (counts >= LEAST_SEEN_SHARE * counts[0])
+        fewest = max(LEAST_SEEN_SHARE * counts[0], SMALLEST_CLASS)
+        seen, still_stands = (days >= 0) & (counts >= fewest), counts[0] - sums[0] >= fewest
         dates = [monitor_start + timedelta(int(day)) for day in days[seen]]
         values = (sums[seen] / counts[seen] / _STEPS).round(2).tolist()
         if dates:
             series = {"dates": [day.isoformat() for day in dates], "stress": values}
             classes.append({"name": name, "share": round(float(counts[0] / forest), 3)} | series)
-            episodes += [{"class": name} | episode for episode in _episodes(dates, values)]
+            found = _episodes(dates, values, bool(still_stands))
+            episodes += [{"class": name} | episode for episode in found]
     if not classes:
         return None
     episodes.sort(key=lambda episode: episode["last"], reverse=True)
@@ -137,7 +182,9 @@ def describe(blocks: Iterable[np.ndarray], monitor_start: date) -> dict[str, Any
     }
 
 
-def _episodes(dates: Sequence[date], values: Sequence[float]) -> Iterator[dict[str, Any]]:
+def _episodes(
+    dates: Sequence[date], values: Sequence[float], still_stands: bool
+) -> Iterator[dict[str, Any]]:
     gaps = np.cumsum(np.diff([day.toordinal() for day in dates], prepend=0) > LONGEST_GAP_DAYS)
     # One hazy date must neither end an episode nor begin one.
     steady = np.median(sliding_window_view(np.pad(values, 1, "edge"), 3), axis=1)
@@ -145,7 +192,8 @@ def _episodes(dates: Sequence[date], values: Sequence[float]) -> Iterator[dict[s
     for (is_stressed, _), run in runs:
         days = [dates[i] for i in run]
         if is_stressed and len(days) >= FEWEST_DATES and (days[-1] - days[0]).days >= FEWEST_DAYS:
-            yield {"first": str(days[0]), "last": str(days[-1]), "ongoing": days[-1] == dates[-1]}
+            ongoing = still_stands and days[-1] == dates[-1]
+            yield {"first": str(days[0]), "last": str(days[-1]), "ongoing": ongoing}
 
 
 def _sentence(episode: Mapping[str, Any]) -> str:

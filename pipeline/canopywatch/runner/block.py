@@ -244,9 +244,9 @@ class _BlockUpdate:
         layers = self.layers or masked_layers(self.work.method, state, self.cover)
         inner = self.block.within(self.frame)
         arrays = {LAYER_PREFIX + name: values[..., *inner] for name, values in layers.items()}
-        return arrays | (
-            {STRESS_KEY: block_totals(state, inner)} if self.work.method.has_control else {}
-        )
+        if (method := self.work.method).has_control:
+            arrays[STRESS_KEY] = block_totals(state, inner, method.signals, layers["status"])
+        return arrays
 
     def _gather(self, links: list[Link], checkpoint: Link | None) -> xr.Dataset:
         """Return the cube of `links`, from the journal as far as possible."""
