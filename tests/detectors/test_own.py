@@ -164,3 +164,5 @@ def test_a_job_reruns_a_registered_detector_on_worker_processes(package, tmp_pat
         assert (cw.open_output(once.output).status == cw.Status.CONFIRMED).any()
         with pytest.raises(cw.CanopywatchError, match="options"):
             Watch(twice.folder, detector=detector | {"options": {"size": 0.3}}).run(items)
+        with pytest.raises(cw.InputError, match=r"sise.*Check options"):
+            Watch(twice.folder, detector=detector | {"options": {"sise": 0.3}}).run(items)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import canopywatch as cw
 
@@ -82,3 +83,13 @@ def test_bad_windows():
     refuses("Give the earlier one first", "2019-06/2019-08", "2018-06/2018-08")
     refuses("ends before it begins", "2018-08/2018-06", "2019-06/2019-08")
     refuses("does not exist", "2018-06-01/2018-06-31", "2019-06/2019-08")
+
+
+@pytest.mark.parametrize("has_index", [True, False])
+def test_stacked_pixels_are_told_to_unstack(has_index):
+    axes = {"y": np.arange(4.0), "x": np.arange(5.0)}
+    image = xr.Dataset({band: (("y", "x"), np.ones((4, 5))) for band in ("B04", "B08")}, axes)
+    pixels = image.stack(pixel=("y", "x"))
+    pixels = pixels if has_index else pixels.reset_index("pixel")
+    with pytest.raises(cw.InputError, match=r"stacked along pixel.*\.unstack\('pixel'\)"):
+        cw.compare(pixels, pixels)

@@ -1,6 +1,7 @@
 """Builds the method that a job's [detector] table describes."""
 
 from datetime import date
+from importlib.metadata import entry_points
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from canopywatch.detectors.preprocessing import (
 )
 from canopywatch.detectors.screen import Judge, ScreenedAlerts, ScreenedExtremes
 from canopywatch.job import Detector
+from canopywatch.job.defaults import ENTRY_POINT_GROUP
 from canopywatch.job.signals import bands_of, leading_signals
 
 
@@ -63,6 +65,12 @@ def build_method(
         own = registered_detector(detector) if own is None else own
         method = OwnMethod(watched, start, own).checked()
     return with_steps(method, detector, start, speckle_window)
+
+
+def check_own_detector(detector: Detector, signals: tuple[str, ...], monitor_start: date) -> None:
+    """Raise `InputError` if `detector` names a user's method that cannot be made or used."""
+    if entry_points(group=ENTRY_POINT_GROUP, name=detector.method):
+        build_method(detector, signals, monitor_start)
 
 
 def build_screened(

@@ -34,11 +34,11 @@ from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.products.stands import read_stands
-from canopywatch.runner.setup import RunSetup, set_up
+from canopywatch.runner.setup import RunSetup, require_same_settings, set_up
 from canopywatch.runner.trial_window import describe_unmasked_cloud, find_forest
 from canopywatch.state.format import binding_settings
 from canopywatch.state.lock import locked
-from canopywatch.state.manifest import as_continued, load_manifest, refuse_changes
+from canopywatch.state.manifest import as_continued, load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
 SEARCHED_DAYS = 45
@@ -281,7 +281,7 @@ class _Trial:
             manifest = load_manifest(output.state)
         if manifest and self.site:
             settings = binding_settings(as_continued(job, manifest), self.site)
-            refuse_changes(manifest.settings, settings, job.output)
+            require_same_settings(job, settings, manifest)
         earlier = f" The next run will go on from run {manifest.run}." if manifest else ""
         return f"{job.output} can be locked and written.{earlier}"
 

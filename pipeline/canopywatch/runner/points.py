@@ -34,10 +34,10 @@ from canopywatch.job.maps import MapsLocation
 from canopywatch.runner import unreadable
 from canopywatch.runner.block import BlockTask
 from canopywatch.runner.percentiles import with_area_percentiles
-from canopywatch.runner.setup import RunSetup, set_up
+from canopywatch.runner.setup import RunSetup, require_same_settings, set_up
 from canopywatch.runner.sizing import choose_block_size
 from canopywatch.state.format import AREA_PERCENTILES_FILE, acquisition_key, binding_settings
-from canopywatch.state.manifest import Manifest, as_continued, load_manifest, refuse_changes
+from canopywatch.state.manifest import Manifest, as_continued, load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
 logger = logging.getLogger(__name__)
@@ -101,7 +101,7 @@ class PointReader:
                 if not manifest:
                     raise StateError(f"{job.output} holds no maps yet. Run the job first.")
                 note = "The maps were made with other settings, and may differ."
-                refuse_changes(manifest.settings, binding_settings(job, site), job.output)
+                require_same_settings(job, binding_settings(job, site), manifest)
             except StateError:
                 if needs_maps:
                     raise

@@ -29,7 +29,7 @@ from canopywatch.runner.percentiles import with_area_percentiles
 from canopywatch.runner.record import Stopwatch, describe_run, new_scenes, with_map_warnings
 from canopywatch.runner.result import RunResult
 from canopywatch.runner.searching import search_sources
-from canopywatch.runner.setup import RunSetup, set_up
+from canopywatch.runner.setup import RunSetup, require_same_settings, set_up
 from canopywatch.runner.sizing import choose_block_size
 from canopywatch.runner.staging import (
     ProductInputs,
@@ -48,7 +48,6 @@ from canopywatch.state.manifest import (
     SearchRecord,
     as_continued,
     load_manifest,
-    refuse_changes,
 )
 from canopywatch.state.output import Output, explaining_storage
 
@@ -93,7 +92,7 @@ def run(
             job, is_default = as_continued(job, continued), job.detector.rule == DEFAULT_RULE
             settings = binding_settings(job, site)
             if continued:
-                refuse_changes(continued.settings, settings, job.output)
+                require_same_settings(job, settings, continued)
             with watch.timing("search"):
                 found = search_sources(job, site.region, None if search_all else continued)
                 setup = set_up(job, site, continued, listing=(found.scenes, found.skipped))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.opening import available_bands, open_cube, specify
@@ -13,10 +14,11 @@ from canopywatch.cube.search import (
 )
 from canopywatch.cube.specification import CubeSpec, with_only_bands
 from canopywatch.detectors.base import Method
-from canopywatch.detectors.registry import build_method
+from canopywatch.detectors.registry import build_method, check_own_detector
+from canopywatch.errors import StateError
 from canopywatch.job import Job
 from canopywatch.job.signals import bands_of, choose_signals
-from canopywatch.state.manifest import Manifest, relist
+from canopywatch.state.manifest import Manifest, refuse_changes, relist
 
 # The releases' reference names `open_cube` by this module.
 __all__ = ["RunSetup", "open_cube", "set_up"]
@@ -77,6 +79,19 @@ def set_up(
     spec, skipped = specify(job, site, scenes, skipped, bands, placement)
     known = with_only_bands(scenes, bands)
     return RunSetup(job, site, spec, known, tuple(skipped), signals, dropped, vanished)
+
+
+def require_same_settings(job: Job, settings: dict[str, Any], earlier: Manifest) -> None:
+    """Raise `StateError` if the job's binding `settings` are not those of its output.
+
+    A fault in a user's detector is raised in its place, since a restart would not mend that.
+    """
+    try:
+        refuse_changes(earlier.settings, settings, job.output)
+    except StateError:
+        signals = job.detector.signals or earlier.signals
+        check_own_detector(job.detector, signals, job.period.monitor_start)
+        raise
 
 
 def _with_vanished(

@@ -185,6 +185,15 @@ def _lazy_bands(cube: xr.Dataset, name: str, needs_time: bool) -> dict[str, xr.V
             band.attrs = shared | band.attrs
         bands[str(key)] = band
     if not needs_time and not (bands and all(band.size for band in bands.values())):
+        for dim in cube.dims:
+            if {"y", "x"} <= {key for key, c in cube.coords.items() if c.dims == (dim,)} or (
+                dim in cube.indexes and cube.indexes[dim].nlevels > 1
+            ):
+                index = "" if dim in cube.indexes else f".set_index({dim}=['y', 'x'])"
+                raise InputError(
+                    f"{name.capitalize()} has its pixels stacked along {dim}, and an image needs "
+                    f"y and x. Unstack it first, with {index}.unstack({dim!r})."
+                )
         raise InputError(
             f"{name.capitalize()} has the dimensions {dict(cube.sizes)}. Give bands of (y, x) or "
             "(time, y, x) that are not empty; if you chose dates, check that some scenes have them."
