@@ -44,7 +44,7 @@ def _printing_safely(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def safe_command(*arguments: Any, **keywords: Any) -> None:
-        with redirect_stdout(sys.stdout and PrintableStream(sys.stdout)):  # type: ignore[type-var]
+        with redirect_stdout(sys.stdout and PrintableStream(sys.stdout)):
             command(*arguments, **keywords)
 
     return safe_command

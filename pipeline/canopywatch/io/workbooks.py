@@ -102,16 +102,18 @@ def _read_xlsx(archive: zipfile.ZipFile, choose: Choose) -> dict[str, list[Cell]
     try:
         with CalamineWorkbook.from_filelike(packed) as book:
             return {
-                title: [
-                    (int(row[n]), int(row[n + 1]), row[n + 2])
-                    for row in book.get_sheet_by_name(title).to_python()
-                    for n in range(0, len(row) - 2, 3)
-                    if row[n + 2] != ""
-                ]
+                title: [*_unpacked(book.get_sheet_by_name(title).to_python())]
                 for title in choose(book.sheet_names)
             }
     except CalamineError as error:
         raise ValueError(error) from error
+
+
+def _unpacked(rows: list[list[Any]]) -> Iterator[Cell]:
+    for packed in rows:
+        for row, column, value in zip(packed[::3], packed[1::3], packed[2::3], strict=False):
+            if value != "":
+                yield int(row), int(column), value
 
 
 def _is_worksheet(part: IO[bytes]) -> bool:

@@ -13,7 +13,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -58,7 +58,7 @@ class Place:
     """The picture before is older than this day."""
     settled: date
     """The picture after is from this day or later, if there is one, and else from `began` on."""
-    avoided: frozenset[date] = frozenset()
+    avoided: frozenset[date] = field(default=frozenset(), kw_only=True)
     """The days that give no picture."""
 
     @cached_property
