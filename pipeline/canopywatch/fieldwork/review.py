@@ -1,10 +1,12 @@
 """`review`: take in what people found on the ground, and show it in the products at once."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +17,11 @@ from canopywatch.core.geometry import to_lonlat
 from canopywatch.display import Facts
 from canopywatch.errors import InputError, StateError
 from canopywatch.fieldwork.alerts import Row, archived_alerts, finished_run, read_patches
+from canopywatch.core.grid import Grid
+from canopywatch.fieldwork.ground import Grounds
+from canopywatch.fieldwork.listed import CHANGE_DATES, ListedGround, newest_change
 from canopywatch.fieldwork.marked_tables import stage_tables
-from canopywatch.fieldwork.marks import Mark, load_marks, marks_digest, save_marks
+from canopywatch.fieldwork.marks import Mark, Visit, load_marks, marks_digest, save_marks
 from canopywatch.io.labels import CHANGE, STABLE, UNLABELLED, meaning_of
 from canopywatch.io.places import read_places
 from canopywatch.io.references import NO_PROBABILITY_SAMPLE
@@ -45,7 +50,6 @@ _HEADINGS = {
     "date": ("review_date", "visit_date", "date"),
 }
 _VERDICTS = {CHANGE: "real", STABLE: "false", UNLABELLED: "unsure"}
-_CHANGE_DATES = ("change_date", "latest_change_date", "worsened_date")
 _NEAR_M = 100
 """A place that was taken on the ground may lie this far from its patch."""
 
@@ -71,7 +75,8 @@ def review(
 ) -> Review:
     """Take in the marks of a spreadsheet or a layer, and write them into the products.
 
-    A later mark on the same ground replaces an earlier one. If any row is at fault, none is taken.
+    A later mark on the same ground replaces an earlier one, which stays in the patch's history.
+    If any row is at fault, none is taken.
 
     Args:
         maps: A `Job`, the path of a job file, an output folder or an s3:// URL.
@@ -90,49 +95,75 @@ def review(
             if not output.is_whole(manifest):
                 raise StateError(f"The products in {output.root} are not whole. Run the job first.")
             given = _MarkedRows(Path(file).expanduser(), layer, day_first, output, manifest)
-            marks, taken, outdated = _merged(load_marks(output.root), list(given.marks()))
+            marks, fates = _merged(load_marks(output.root), list(given.marks()), given.grid)
             save_marks(output.root, marks)
             notes = _republish(output, manifest, load_marks(output.root))
-    if outdated:
-        notes += (f"Marks that a later one on the same ground overrules: {outdated:,}.",)
-    return Review(taken, dict(Counter(mark.review for mark in marks)), notes)
+    if fates["overruled"]:
+        notes += (f"Marks that a later one on the same ground overrules: {fates['overruled']:,}.",)
+    if fates["undated"]:
+        notes += (
+            f"Rows without a date that repeat an earlier mark: {fates['undated']:,}. If they tell "
+            "of a new visit, give its day under review_date.",
+        )
+    return Review(fates["taken"], dict(Counter(mark.visit.review for mark in marks)), notes)
 
 
-def _merged(marks: list[Mark], given: list[Mark]) -> tuple[list[Mark], int, int]:
-    """Add the `given` marks, each in place of any on the same ground.
+def _merged(
+    marks: list[Mark], given: list[tuple[Mark, bool]], grid: Grid
+) -> tuple[list[Mark], Counter[str]]:
+    """Add the `given` marks, each in place of any on the same pixels.
 
-    Returns all marks, and how many of those given were taken and how many were out of date.
+    Each comes with whether its row tells which state of the patch it means. Returns all marks, and
+    how many of those given were "taken", "overruled", "undated" repeats or "known".
     """
-    by_ground, taken, outdated = {shapely.normalize(mark.ground).wkb: mark for mark in marks}, 0, 0
-    tree = shapely.STRtree([mark.ground for mark in marks])
-    for mark in given:
-        key = shapely.normalize(mark.ground).wkb
-        old = by_ground.get(key)
-        if old and (old.review, old.cause, old.note) == (mark.review, mark.cause, mark.note):
-            if mark.review_date in ("", old.review_date):
-                continue
-        elif old and mark.review_date and mark.review_date < old.review_date:
-            outdated += 1
+    stored = Grounds.of_lonlat([mark.ground for mark in marks], grid)
+    number_of = {pixels.tobytes(): number for number, pixels in enumerate(stored.each)}
+    merged, fates = dict(enumerate(marks)), Counter[str]()
+    given = sorted(given, key=lambda pair: pair[0].visit.review_date or today().isoformat())
+    grounds = Grounds.of_lonlat([mark.ground for mark, _ in given], grid).each
+    for row, ((mark, is_listed), pixels) in enumerate(zip(given, grounds, strict=True)):
+        key = pixels.tobytes()
+        old = merged.get(number_of.get(key, -1))
+        fate = _fate(mark, old, [marks[n] for n in stored.owners(pixels)], is_listed=is_listed)
+        fates[fate] += 1
+        if fate != "taken":
             continue
-        elif not old and _repeats(mark, [marks[n] for n in tree.query(mark.ground, "intersects")]):
-            continue
-        by_ground.pop(key, None)
-        by_ground[key] = replace(mark, review_date=mark.review_date or today().isoformat())
-        taken += 1
-    return list(by_ground.values()), taken, outdated
+        visit = mark.visit._replace(review_date=mark.visit.review_date or today().isoformat())
+        new = replace(mark, visit=visit)
+        if old:
+            del merged[number_of[key]]
+            new = replace(new, replaced=(*old.replaced, old.visit), users_fields=old.users_fields)
+        number_of[key] = len(marks) + row
+        merged[number_of[key]] = new
+    return list(merged.values()), fates
 
 
-def _repeats(mark: Mark, earlier: list[Mark]) -> bool:
-    """Tell whether a row only shows `earlier` marks, as that of a patch does which has grown since.
+def _fate(mark: Mark, old: Mark | None, earlier: list[Mark], *, is_listed: bool) -> str:
+    """Decide on a given mark, knowing the `old` one on its very pixels and all that overlap it.
 
-    Taking it would stretch them over ground that nobody has seen.
+    A row that only shows earlier marks is never taken. Taking it would stretch them over ground
+    that nobody has seen, or revive one that has lapsed or was replaced.
     """
+    visit = mark.visit
+    replaced = [past for other in earlier for past in other.replaced]
+    visits = [*replaced, *(other.visit for other in earlier)]
+    if not visit.review_date:
+        if old and old.visit[:3] == visit[:3] and mark.seen_until <= old.seen_until:
+            return "known"
+        is_news = is_listed and (not old or mark.seen_until > old.seen_until)
+        return "taken" if is_news or all(v[:3] != visit[:3] for v in visits) else "undated"
+    if old and visit.review_date < old.visit.review_date:
+        return "known" if visit in replaced else "overruled"
+    if old and visit == old.visit:
+        return "known"
+    is_shown = any((v.review, v.review_date) == (visit.review, visit.review_date) for v in visits)
+    return "known" if is_shown and _texts([visit]) <= {"", *_texts(visits)} else "taken"
 
-    def texts(marks: list[Mark]) -> set[str]:
-        return {text for m in marks for text in f"{m.cause}{SEPARATOR}{m.note}".split(SEPARATOR)}
 
-    is_known = (mark.review, mark.review_date) in {(m.review, m.review_date) for m in earlier}
-    return is_known and texts([mark]) <= {"", *texts(earlier)}
+def _texts(visits: list[Visit]) -> set[str]:
+    """Return the single causes and notes, whatever a spreadsheet has made of their spaces."""
+    joined = (f"{visit.cause}{SEPARATOR}{visit.note}" for visit in visits)
+    return {" ".join(text.split()) for texts in joined for text in texts.split(SEPARATOR)}
 
 
 def _republish(output: Output, manifest: Manifest, marks: list[Mark]) -> tuple[str, ...]:
@@ -160,17 +191,23 @@ class _MarkedRows:
         self.columns = {key: self.sheet.find(*names) for key, names in _HEADINGS.items()}
         self.shown_until = None
         if self.places is not None and shapely.area(self.places).any():
-            dates = filter(None, map(self.sheet.find, _CHANGE_DATES))
+            dates = filter(None, map(self.sheet.find, CHANGE_DATES))
             days = [parse_dates(column, day_first=day_first) for column in dates]
             self.shown_until = np.fmax.reduce(days) if days else None
         self.patches = read_patches(output)
         self.by_id = {patch["id"]: patch for patch in self.patches}
         self.tree = shapely.STRtree([patch["outline"] for patch in self.patches])
-        self.announced: dict[int, list[Row]] = defaultdict(list)
-        for alert in archived_alerts(output):
-            self.announced[alert["patch_id"]].append(alert)
+        self.updated_run = manifest.record.updated_run
 
-    def marks(self) -> Iterator[Mark]:
+    @cached_property
+    def listed(self) -> ListedGround:
+        return ListedGround(list(archived_alerts(self.output)), self.grid)
+
+    def marks(self) -> Iterator[tuple[Mark, bool]]:
+        """Yield each mark, and whether its row tells which state of the patch it means.
+
+        Rows about the same ground and day make one mark, with all their causes and notes.
+        """
         verdicts, sheet = self.columns["review"], self.sheet
         if verdicts is None or not any(verdicts.cells):
             raise InputError(
@@ -185,7 +222,7 @@ class _MarkedRows:
             # Such a mark would overrule every correction. A day ahead is today somewhere.
             for late in np.flatnonzero(days > np.datetime64(today() + timedelta(days=1))):
                 raise dates.fault(late, "which is in the future. Give the day of the visit.")
-        seen: dict[tuple[bytes, str], tuple[int, str]] = {}
+        seen: dict[tuple[bytes, str], tuple[int, Mark]] = {}
         for row, cell in enumerate(verdicts.cells):
             cause, note = (self._text(key, row) for key in ("cause", "note"))
             if plain(cell) == "mixed" or not (cell or cause or note):
@@ -194,12 +231,28 @@ class _MarkedRows:
                 raise verdicts.fault(row, "which is not real, false or unsure. Correct it.")
             patch_id, ground, seen_until = self._ground(row, ids[row], runs[row], verdicts)
             day, verdict = "" if np.isnat(days[row]) else str(days[row]), _VERDICTS[meaning]
-            other, earlier = seen.setdefault((ground.wkb, day), (row, verdict))
-            if earlier != verdict:
+            mark = Mark(ground, patch_id, Visit(verdict, cause, note, day), seen_until)
+            key = ground.wkb, day
+            first, earlier = seen.get(key, (row, mark))
+            if earlier.visit.review != verdict:
                 raise verdicts.fault(
-                    row, f"but {verdicts.places[other]} marks the same patch {earlier}. Keep one."
+                    row,
+                    f"but {verdicts.places[first]} marks the same patch {earlier.visit.review}. "
+                    "Keep one.",
                 )
-            yield Mark(ground, patch_id, verdict, cause, note, day, seen_until)
+            cause, note = _joined(earlier.visit.cause, cause), _joined(earlier.visit.note, note)
+            seen[key] = first, replace(mark, visit=Visit(verdict, cause, note, day))
+        for row, mark in seen.values():
+            yield mark, self.shown_until is not None or not np.isnan(runs[row])
+
+    @cached_property
+    def areas_ha(self) -> np.ndarray:
+        """The area that each row gives for its patch, or NaN."""
+        if column := self.sheet.find("patch_area_ha"):
+            # The area only helps to find the ground, so a spoilt column must not stop a review.
+            with suppress(InputError):
+                return parse_numbers(column, degrees=True)
+        return np.full(len(self.sheet.columns[0].cells), np.nan)
 
     def _numbers(self, column: Column | None, verdicts: Column) -> np.ndarray:
         if column is None:
@@ -220,48 +273,60 @@ class _MarkedRows:
         The ground is the patch as it was when the row was listed, since it may have grown since.
         """
         place = None if self.places is None else self.places[row]
-        patch = self.by_id.get(given_id)
-        if place is not None and not (patch and shapely.dwithin(patch["outline"], place, _NEAR_M)):
-            nearest = self.tree.query_nearest(place.point_on_surface(), _NEAR_M, all_matches=False)
-            patch = self.patches[nearest[0]] if len(nearest) else None
-        elif patch is None and (alerts := self.announced.get(given_id)):  # type: ignore[call-overload]
-            return int(given_id), *_as_announced(alerts, run)
-        if patch is None:
+        patch = self._patch(given_id, place)
+        if (
+            patch
+            and place is not None
+            and place.area
+            and (shown := self._as_shown(row, place, run, patch))
+        ):
+            return patch["id"], *shown
+        is_same = patch is not None and patch["id"] == given_id
+        if patch and (np.isnan(run) or (is_same and run >= self.updated_run)):
+            return patch["id"], self._in_degrees(patch["outline"]), newest_change(patch)
+        now = Grounds.of([patch["outline"]] if patch else [], self.grid).pixels
+        own = self.listed.announced(given_id, run)
+        if place is not None and not np.isin(own, now).any():
+            own = own[:0]  # the id is that of other ground, as on an earlier grid
+        pixels = self.listed.pixels(own, now, run, self.areas_ha[row])
+        if not pixels.size:
             raise verdicts.fault(
                 row,
                 "but its patch is not on these maps. Check that the file is theirs, or "
                 "delete the row.",
             )
-        if place is not None and np.isnan(run) and (shown := self._as_shown(row, place, patch)):
-            return patch["id"], *shown
-        alerts = self.announced.get(given_id, [])  # type: ignore[call-overload]
-        is_listed = any(alert["run"] <= run for alert in alerts)
-        has_changed = patch["id"] != given_id or any(alert["run"] > run for alert in alerts)
-        outline = to_lonlat(np.array([patch["outline"]]), self.grid)[0]
-        if is_listed and has_changed and outline.intersects(_as_announced(alerts, run)[0]):
-            return int(given_id), *_as_announced(alerts, run)
-        return patch["id"], outline, _newest_change(patch)
+        patch_id = patch["id"] if patch and not own.size else int(given_id)
+        return patch_id, self.listed.outline(pixels), self.listed.seen_until(pixels, run, patch)
+
+    def _patch(self, given_id: float, place: shapely.Geometry | None) -> Row | None:
+        """Return the patch with a row's id if it lies at the row's place, or else the nearest."""
+        patch = self.by_id.get(given_id)
+        if place is None:
+            return patch
+        point = place.point_on_surface()
+        if patch and shapely.dwithin(patch["outline"], point, _NEAR_M):
+            return patch
+        nearest = self.tree.query_nearest(point, _NEAR_M, all_matches=False)
+        return self.patches[nearest[0]] if len(nearest) else None
 
     def _as_shown(
-        self, row: int, place: shapely.Geometry, patch: Row
+        self, row: int, place: shapely.Geometry, run: float, patch: Row
     ) -> tuple[shapely.Geometry, str] | None:
-        """Return the ground and the newest change of a row in a copy of changes.gpkg."""
-        if not place.area or self.shown_until is None or np.isnat(self.shown_until[row]):
+        """Return the ground and the newest change of a row that has a patch's outline."""
+        pixels = Grounds.of([place], self.grid).pixels
+        if not pixels.size or self.shown_until is None or np.isnat(self.shown_until[row]):
             return None
-        ground = shapely.make_valid(place)
-        if (ground ^ patch["outline"]).area < self.grid.resolution**2 / 2:
-            ground = patch["outline"]
-        return to_lonlat(np.array([ground]), self.grid)[0], str(self.shown_until[row])
+        seen_until = str(self.shown_until[row])
+        if not np.isnan(run):
+            seen_until = max(seen_until, self.listed.seen_until(pixels, run, patch))
+        return self._in_degrees(place), seen_until
+
+    def _in_degrees(self, outline: shapely.Geometry) -> shapely.Geometry:
+        return to_lonlat(np.array([outline]), self.grid)[0]
 
 
-def _as_announced(alerts: list[Row], run: float) -> tuple[shapely.Geometry, str]:
-    known = [alert for alert in alerts if not alert["run"] > run] or alerts
-    ground = shapely.union_all(shapely.make_valid([alert["ground"] for alert in known]))
-    return ground, max(map(_newest_change, known))
-
-
-def _newest_change(row: Row) -> str:
-    return max(row.get(key) or "" for key in _CHANGE_DATES)
+def _joined(first: str, second: str) -> str:
+    return SEPARATOR.join(dict.fromkeys(filter(None, (first, second))))
 
 
 def _read(file: Path, layer: str | None, epsg: int) -> tuple[Sheet, np.ndarray | None]:

@@ -12,6 +12,7 @@ from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -153,8 +154,13 @@ def format_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
 
 
 def _defused(cell: Any) -> Any:
-    is_formula = isinstance(cell, str) and cell.lstrip(" \n").startswith(_FORMULA_STARTS)
+    is_formula = isinstance(cell, str) and _is_like_formula(cell)
     return f"'{cell}" if is_formula else cell
+
+
+def _is_like_formula(text: str) -> bool:
+    """Tell whether a text needs an apostrophe in CSV, which reading it takes off again."""
+    return text.lstrip(" \n'").startswith(_FORMULA_STARTS)
 
 
 def _text_readings(path: Path) -> Iterator[tuple[str, Rows]]:
@@ -165,14 +171,19 @@ def _text_readings(path: Path) -> Iterator[tuple[str, Rows]]:
 
 
 def _split(text: str, delimiter: str, path: Path) -> Rows:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(text).readlines()
+    read = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    reader = read(lines)
     line = 1
     try:
         for cells in reader:
             if any(cells := [_as_text(cell) for cell in cells]):
-                # A quote left open swallows the rows below it without any error.
-                if any(cell.count("\n") and cell.count(delimiter) >= len(cells) for cell in cells):
-                    raise csv.Error("a quotation mark is never closed")
+                # A quote left open swallows the rows below it, and only strict reading notices.
+                if reader.line_num > line:
+                    try:
+                        list(read(lines[line - 1 : reader.line_num], strict=True))
+                    except csv.Error:
+                        raise csv.Error("a quotation mark is never closed") from None
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -239,8 +250,10 @@ def _as_text(value: Any) -> str:
     if isinstance(value, date):
         return value.isoformat()
     text = unicodedata.normalize("NFC", str(value)).strip().strip("\u200b\ufeff").strip()
-    # Two ways in which spreadsheets mark a cell as text.
-    return re.sub(r'^="(.*)"$', r"\1", text).removeprefix("'")
+    # Spreadsheets mark a cell as text in two ways. Before a word, an apostrophe is part of it.
+    text = re.sub(r'^="(.*)"$', r"\1", text)
+    is_marked = _is_like_formula(text) or not any(map(str.isalpha, _TIME.sub("", text)))
+    return text.removeprefix("'") if is_marked else text
 
 
 def _unless_blank(cell: str) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ STYLES_TABLE = "layer_styles"
 
 # GDAL rewrites these tables by itself, so a change in them is no edit.
 _BOOKKEEPING = ("rtree_", "sqlite_", "gpkg_contents", "gpkg_ogr_contents", "gpkg_extensions")
+_WHOLE_NUMBERS = ("id", "change_kind", "confidence", "patch_count", "stand_count")
 _ENVELOPE_BYTES = (0, 32, 48, 48, 64)
 
 
@@ -93,6 +94,63 @@ class SqlLayer:
             zip(*columns.values(), row_ids, strict=True),
         )
 
+    def epsg(self) -> int | None:
+        """Return the EPSG code of the layer's CRS, if it has one."""
+        query = (
+            "SELECT organization_coordsys_id FROM gpkg_geometry_columns JOIN gpkg_spatial_ref_sys "
+            "USING (srs_id) WHERE table_name = ? AND upper(organization) = 'EPSG'"
+        )
+        return next((code for (code,) in self.database.execute(query, [self.name])), None)
+
+    def restore_schema(self) -> None:
+        """Undo what other programs, such as geopandas, do to names and types when they save."""
+        self._restore_geometry_name()
+        types, is_moved = self.types(), False
+        for name, kind in types.items():
+            restored = self._restored_column(name, kind)
+            # SQLite cannot change a type in place, so later columns move too and keep their order.
+            if is_moved := is_moved or restored is not None:
+                new_kind, value = restored or (kind, quoted(name))
+                spare = unused_name(name, {other.casefold() for other in types})
+                self.add_column(spare, new_kind)
+                for statement in (
+                    f"UPDATE {self.table} SET {quoted(spare)} = {value}",
+                    f"ALTER TABLE {self.table} DROP COLUMN {quoted(name)}",
+                    f"ALTER TABLE {self.table} RENAME COLUMN {quoted(spare)} TO {quoted(name)}",
+                ):
+                    self.database.execute(statement)
+
+    def _restored_column(self, name: str, kind: str) -> tuple[str, str] | None:
+        """Return the type and the SQL value that a column should have, if it has lost them."""
+        column = quoted(name)
+        if name in _WHOLE_NUMBERS and "INT" not in kind:
+            new_kind, value = "INTEGER", f"CAST({column} AS INTEGER)"
+            would_lose = f"{column} != {value}"
+        elif name.endswith("_date") and kind in ("DATETIME", "TEXT"):
+            new_kind, value = "DATE", f"substr({column}, 1, 10)"
+            would_lose = (
+                f"date({value}) IS NOT {value} OR trim(substr({column}, 11), 'T 0:.Z+') != ''"
+            )
+        else:
+            return None
+        return None if self.rows(["_rowid_"], would_lose) else (new_kind, value)
+
+    def _restore_geometry_name(self) -> None:
+        execute = self.database.execute
+        query = "SELECT column_name FROM gpkg_geometry_columns WHERE table_name = ?"
+        for (column,) in execute(f"{query} AND column_name != 'geom'", [self.name]).fetchall():
+            execute(f"ALTER TABLE {self.table} RENAME COLUMN {quoted(column)} TO geom")
+            old, new = (f"rtree_{self.name}_{name}" for name in (column, "geom"))
+            for table in ("gpkg_geometry_columns", "gpkg_extensions"):
+                if execute("SELECT 1 FROM sqlite_master WHERE name = ?", [table]).fetchall():
+                    execute(
+                        f"UPDATE {table} SET column_name = 'geom' "
+                        "WHERE table_name = ? AND column_name = ?",
+                        [self.name, column],
+                    )
+            if execute("SELECT 1 FROM sqlite_master WHERE name = ?", [old]).fetchall():
+                execute(f"ALTER TABLE {quoted(old)} RENAME TO {quoted(new)}")
+
     def other_tables(self) -> list[str]:
         """Return the tables and views that neither the layer nor the format accounts for."""
         return [
@@ -134,21 +192,31 @@ class SqlLayer:
 
 
 @contextmanager
-def open_layer(path: Path) -> Iterator[SqlLayer]:
-    """Open a private copy of a GeoPackage, and commit what is changed. Raises `sqlite3.Error`."""
+def open_layer(path: Path, *, as_saved: bool = False) -> Iterator[SqlLayer]:
+    """Open a private copy of a GeoPackage, and commit what is changed. Raises `sqlite3.Error`.
+
+    Unless it is opened `as_saved`, the layer gets back the names and types that it was written
+    with, whichever program has saved it since.
+    """
     with closing(sqlite3.connect(path)) as database:
         # The spatial index's triggers name these functions, but call them only if a shape changes.
         for name in ("ST_IsEmpty", "ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"):
             database.create_function(name, 1, lambda _: None)
+        layer = SqlLayer(database, path.stem)
+        if not as_saved:
+            # A damaged file is left as it is, and fails when the caller reads it.
+            with suppress(sqlite3.Error), database:
+                database.execute("BEGIN")
+                layer.restore_schema()
         with database:
-            yield SqlLayer(database, path.stem)
+            yield layer
 
 
 @contextmanager
 def amending(path: Path) -> Iterator[SqlLayer]:
     """Open a GeoPackage that was just written, so that any failure is one of the scratch disk."""
     try:
-        with open_layer(path) as layer:
+        with open_layer(path, as_saved=True) as layer:
             yield layer
     except sqlite3.Error as error:
         raise scratch_failure(path, error) from error

@@ -465,7 +465,7 @@ def _fingerprint(folder: Folder, name: str) -> str:
         with (
             suppress(sqlite3.Error),
             scratch_folder() as scratch,
-            open_layer(fetch(folder, name, scratch)) as layer,
+            open_layer(fetch(folder, name, scratch), as_saved=True) as layer,
         ):
             return layer.fingerprint()
     digest = hashlib.sha256()
