@@ -151,18 +151,16 @@ def test_marks_in_the_layer_of_patches_keep_the_users_other_columns(watch, items
         assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
 
 
-@pytest.mark.parametrize(("verdict", "shown"), [("real", "real"), ("false", None)])
-def test_a_false_mark_does_not_cover_a_patch_that_has_grown_since(
-    watch, items, tmp_path, verdict, shown
-):
+@pytest.mark.parametrize("verdict", ["real", "false"])
+def test_a_mark_does_not_cover_a_patch_that_has_grown_since(watch, items, tmp_path, verdict):
     sheet = mark(watch, tmp_path / "week.csv", review=verdict)
     layer = shutil.copy(watch.output / "changes.gpkg", tmp_path)
     write_mark(tmp_path / "changes.gpkg", verdict)
     grow(watch, items, tmp_path)
     for file in (layer, sheet):
         cw.review(watch.output, file)
-        assert patches(watch).review[1] == shown
-        assert pd.read_csv(watch.output / "stands.csv").real_ha.sum() == (0.36 if shown else 0)
+        assert patches(watch).review.dropna().to_dict() == {1: verdict}
+        assert pd.read_csv(watch.output / "stands.csv")[f"{verdict}_ha"].sum() == 0.36
 
 
 def test_marks_last_through_a_merge_and_then_a_restart(watch, items, tmp_path):

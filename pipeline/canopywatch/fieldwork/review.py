@@ -14,10 +14,10 @@ import shapely
 
 from canopywatch.core.dates import today
 from canopywatch.core.geometry import to_lonlat
+from canopywatch.core.grid import Grid
 from canopywatch.display import Facts
 from canopywatch.errors import InputError, StateError
 from canopywatch.fieldwork.alerts import Row, archived_alerts, finished_run, read_patches
-from canopywatch.core.grid import Grid
 from canopywatch.fieldwork.ground import Grounds
 from canopywatch.fieldwork.listed import CHANGE_DATES, ListedGround, newest_change
 from canopywatch.fieldwork.marked_tables import stage_tables
@@ -152,10 +152,10 @@ def _fate(mark: Mark, old: Mark | None, earlier: list[Mark], *, is_listed: bool)
             return "known"
         is_news = is_listed and (not old or mark.seen_until > old.seen_until)
         return "taken" if is_news or all(v[:3] != visit[:3] for v in visits) else "undated"
-    if old and visit.review_date < old.visit.review_date:
-        return "known" if visit in replaced else "overruled"
     if old and visit == old.visit:
         return "known"
+    if visit in replaced or (old and visit.review_date < old.visit.review_date):
+        return "overruled"
     is_shown = any((v.review, v.review_date) == (visit.review, visit.review_date) for v in visits)
     return "known" if is_shown and _texts([visit]) <= {"", *_texts(visits)} else "taken"
 

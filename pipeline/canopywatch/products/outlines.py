@@ -194,14 +194,14 @@ def _describe(
     return Outlines(
         ids,
         pixels,
-        _trace(block, entries.pixels, rows),
+        trace_pixels(block, entries.pixels, rows),
         fields.pool(values, starts),
         np.add.reduceat(~np.isnan(values), starts, dtype=np.int64),
         count_days(days, rows),
     )
 
 
-def _trace(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def trace_pixels(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return a MultiPolygon for each group of pixels; groups are numbered from 0."""
     if not pixels.size:
         return np.empty(0, object)
