@@ -36,12 +36,12 @@ def listed(watch, **options):
 
 
 def grow(watch, items, tmp_path):
-    """Run on, with a felling that makes the small cut six times as large."""
+    """Run on, with a later felling around the small cut that is five times as large."""
     series = two_cuts()
     for product in series[EARLY:]:
         product.pixels["B04"][18:30, 2:14], product.pixels["B11"][9:15, 1:7] = 1200, 2800
     watch.run(items[:EARLY] + rebased(write_series(tmp_path, DIALECT, series[EARLY:]), tmp_path))
-    assert patches(watch).index.tolist() == [1] and patches(watch).area_ha[1] > 2
+    assert patches(watch).index.tolist() == [1, 2] and patches(watch).area_ha.sum() > 2
 
 
 def write_mark(path, verdict):
@@ -152,7 +152,7 @@ def test_marks_in_the_layer_of_patches_keep_the_users_other_columns(watch, items
 
 
 @pytest.mark.parametrize("verdict", ["real", "false"])
-def test_a_mark_does_not_cover_a_patch_that_has_grown_since(watch, items, tmp_path, verdict):
+def test_a_mark_does_not_cover_a_later_felling_beside_it(watch, items, tmp_path, verdict):
     sheet = mark(watch, tmp_path / "week.csv", review=verdict)
     layer = shutil.copy(watch.output / "changes.gpkg", tmp_path)
     write_mark(tmp_path / "changes.gpkg", verdict)
@@ -163,10 +163,11 @@ def test_a_mark_does_not_cover_a_patch_that_has_grown_since(watch, items, tmp_pa
         assert pd.read_csv(watch.output / "stands.csv")[f"{verdict}_ha"].sum() == 0.36
 
 
-def test_marks_last_through_a_merge_and_then_a_restart(watch, items, tmp_path):
+def test_a_list_given_back_after_its_patch_has_grown_does_not_approve_the_growth(
+    watch, items, tmp_path
+):
     watch.run(items[:34])
     sheets = [mark(watch, tmp_path / f"{n}.csv", n, review="real", cause=f"c{n}") for n in (1, 2)]
-    listed_ha = patches(watch).area_ha[[2, 1]].tolist()
     cw.review(watch.output, sheets[0])
     series = two_cuts()
     for product in series[34:]:
@@ -175,8 +176,9 @@ def test_marks_last_through_a_merge_and_then_a_restart(watch, items, tmp_path):
     cw.review(watch.output, sheets[1])
     for change in (lambda: None, lambda: watch.run(restart=True)):
         change()
-        assert patches(watch).review_cause.to_dict() == {1: "c1; c2"}
-        assert pd.read_csv(watch.output / "stand_groups.csv").real_ha.tolist() == listed_ha
+        assert patches(watch).review_cause.dropna().to_dict() == {1: "c1"}
+        assert "real, c2 (lapsed because the patch has grown" in patches(watch).review_history[2]
+        assert pd.read_csv(watch.output / "stand_groups.csv").real_ha.tolist() == [0, 0.36]
 
 
 def test_a_mark_that_a_later_list_only_shows_does_not_spread_to_new_ground(watch, items, tmp_path):
