@@ -53,6 +53,7 @@ _KEY_COLUMNS = {
     "stands": ("stand_id", "stand_group"),
     "stand_groups": ("stand_group",),
 }
+_EVENT_COLUMNS = ("first_changed_date", "neighbours", "story")
 _REVIEW = "review"
 _CLOCK_TOLERANCE = timedelta(seconds=2)
 
@@ -173,6 +174,8 @@ def _users_columns(layer: SqlLayer, record: "_Record", files: Collection[str]) -
         return [name for name in layer.types() if name not in ours]
     # The first release kept no record, and named its columns after its layers and bands.
     layers = {name.removesuffix(".tif") for name in files if name.endswith(".tif")}
+    if _EVENT_COLUMNS[0] in layer.types():  # a later release, whose record was lost
+        layers.update(_EVENT_COLUMNS)
     return [
         name
         for name, kind in layer.types().items()
