@@ -38,6 +38,15 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _no_scheduler_is_left_behind():
+    """A closed client that stays Dask's scheduler would fail the tests of later files."""
+    yield
+    import dask.base
+
+    assert dask.base.get_scheduler() is None
+
+
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

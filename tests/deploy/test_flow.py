@@ -5,13 +5,14 @@ import shutil
 import subprocess
 import sys
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import pytest
 import requests
 import typer
 from typer.testing import CliRunner
 
+from canopywatch.core.dates import today
 from support.deployment import (
     BIN,
     DEPLOY,
@@ -86,12 +87,14 @@ def test_a_scheduled_run_retries_and_goes_on_past_a_failure(server, region, writ
         text = flaky.read_text().replace("[source]", "[source]\nretries = 0")
         flaky.write_text(text)
         shutil.copytree(region / "earlier", flaky.parent / "out")
-        options = ["--cron", "17 5 1 1 *", "--retry-wait-s", "0"]
+        # Prefect schedules only so far ahead, and the run must not fall due by itself.
+        day = today() + timedelta(days=3)
+        options = ["--cron", f"17 5 {day.day} {day.month} *", "--retry-wait-s", "0"]
         command = [*FLOW, "broken.toml", flaky, flaky, *options]
         with started(command, env=server.environment, cwd=tmp_path) as serving:
             run, *_ = until(lambda: scheduled_runs(server), serving)
             due = datetime.fromisoformat(run["expected_start_time"])
-            assert f"{due:%m-%d %H:%M %z}" == "01-01 05:17 +0000"
+            assert f"{due:%m-%d %H:%M %z}" == f"{day:%m-%d} 05:17 +0000"
             bring_forward(server, run)
             until(lambda: server.ask(f"flow_runs/{run['id']}")["end_time"], serving)
             regions = server.regions(run, 2)

@@ -7,6 +7,7 @@ An array can be computed twice, so that its chunks need not wait in memory betwe
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import dask
@@ -39,9 +40,11 @@ def in_chunks(variable: xr.Variable, sides: Sequence[int]) -> xr.Variable:
 
 def _content(variable: xr.Variable) -> object:
     """Return what identifies a variable's values. Dask's SHA-1 would slow `detect` by a sixth."""
-    if not isinstance(values := variable._data, np.ndarray):
-        # The variable's own token would read its whole file.
-        return values
+    corner = (slice(1),) * variable.ndim
+    if not np.shares_memory(variable[corner].values, variable[corner].values):
+        # The values are in a file, which the variable's own token would read whole.
+        return SimpleNamespace(variable=variable)
+    values = variable.values
     pieces = np.nditer(values, ["external_loop", "buffered", "zerosize_ok"], buffersize=2**16)
     checksums = [google_crc32c.value(np.asarray(piece).tobytes()) for piece in pieces]
     return values.dtype.str, values.strides, np.array(checksums)

@@ -7,6 +7,7 @@ from threading import Lock
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.base import tokenize
 from distributed import get_client, get_worker
 
@@ -50,9 +51,9 @@ def with_map_warnings(layers: dict[str, da.Array]) -> dict[str, da.Array]:
     status, dates = layers[STATUS.name], layers[CHANGE_DATE.name]
     name = f"map-check-{tokenize(status, dates)}"
     check = _MapCheck(name, status.npartitions)
-    checked = da.map_blocks(check.count, status, dates, name=name, meta=status._meta)
+    checked = da.map_blocks(check.count, status, dates, name=name, meta=meta_from_array(status))
     return {
-        key: da.map_blocks(_once_checked, layer, checked, meta=layer._meta)
+        key: da.map_blocks(_once_checked, layer, checked, meta=meta_from_array(layer))
         for key, layer in layers.items()
     }
 

@@ -30,6 +30,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.products.ledger import Entries
 from canopywatch.products.mapping_unit import read_pixels
+from canopywatch.products.spans import Spans
 from canopywatch.products.story import count_days, date_fields, read_days
 
 CLASS_CODES = {CHANGE_KIND: range(1, len(ChangeKind)), CONFIDENCE: range(1, len(Confidence))}
@@ -162,9 +163,7 @@ def merge_parts(parts: Outlines, fields: Fields) -> Outlines:
     ids, starts, counts = np.unique(parts.ids, return_index=True, return_counts=True)
     shapes = parts.shapes[starts]
     for row in np.flatnonzero(counts > 1):
-        united = shapely.union_all(parts.shapes[starts[row] : starts[row] + counts[row]])
-        # Simplifying by nothing drops the vertices that the block borders left.
-        shapes[row] = shapely.multipolygons(shapely.get_parts(united.simplify(0)))
+        shapes[row] = _unite(parts.shapes[starts[row] : starts[row] + counts[row]])
     return Outlines(
         ids,
         np.add.reduceat(parts.pixels, starts),
@@ -179,6 +178,20 @@ def to_map(shapes: np.ndarray, grid: Grid) -> np.ndarray:
     """Transform geometries from pixel coordinates to the grid's CRS."""
     scale, corner = (grid.resolution, -grid.resolution), (grid.west, grid.north)
     return shapely.transform(shapes, lambda points: points * scale + corner)
+
+
+def _unite(parts: np.ndarray) -> shapely.Geometry:
+    """Trace the parts of one patch again as a whole, which takes a byte for each pixel of its box.
+
+    Shapely's union would take time with the square of the number of holes.
+    """
+    left, top, right, bottom = shapely.total_bounds(parts).astype(int)
+    image = np.zeros((bottom - top, right - left), np.uint8)
+    box = Grid(0, left, -top, 1, *image.shape)
+    for part in shapely.transform(parts, lambda points: points * (1, -1)):
+        spans = Spans.of(np.array([part]), box).within(Window(0, 0, *image.shape))
+        image.put(spans.pixels()[1], 1)
+    return _trace_image(image, image.view(bool), left, top)[0]
 
 
 def _is_measurement(layer: Layer) -> bool:
@@ -209,8 +222,13 @@ def trace_pixels(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.nd
     top, left = rows.min(), cols.min()
     image = np.zeros((rows.max() - top + 1, cols.max() - left + 1), np.int32)
     image[rows - top, cols - left] = groups + 1
+    return _trace_image(image, image > 0, block.col + left, block.row + top)
+
+
+def _trace_image(image: np.ndarray, mask: np.ndarray, left: int, top: int) -> np.ndarray:
+    """Return a MultiPolygon for each value from 1 on. The image's corner is at `left`, `top`."""
     # Pixels that share only a corner become separate parts: one ring around both is not valid.
-    traced = sorted(features.shapes(image, image > 0, connectivity=4), key=lambda part: part[1])
+    traced = sorted(features.shapes(image, mask, connectivity=4), key=lambda part: part[1])
     polygons = [shape["coordinates"] for shape, _ in traced]
     rings = [*chain(*polygons)]
     points = np.fromiter(chain.from_iterable(chain(*rings)), float).reshape(-1, 2)
@@ -220,5 +238,5 @@ def trace_pixels(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.nd
         np.cumsum([0, *map(len, polygons)]),
         parts.cumsum(),
     )
-    points += (block.col + left, block.row + top)
+    points += (left, top)
     return shapely.from_ragged_array(shapely.GeometryType.MULTIPOLYGON, points, offsets)
