@@ -1,5 +1,6 @@
 """The last guard for `detect`: it stops at impossible values, and warns of an unlikely map."""
 
+import json
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 from dask.base import tokenize
-from distributed import get_client, get_worker
+from distributed import get_worker
 
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.core.observations import Observations
@@ -17,6 +18,7 @@ from canopywatch.core.plausibility import check_reflectance, map_warnings
 from canopywatch.core.signals import BOUNDED
 from canopywatch.display import warn_user
 from canopywatch.errors import InputError
+from canopywatch.io.remote import sharing
 
 _REMEDY = (
     "Give reflectance from 0 to 1 or backscatter in dB, NaN where masked; or declare the "
@@ -91,10 +93,10 @@ class _MapCheck:
             if len(tallies := list(self.tallies.values())) == self.chunks:
                 self.tallies.clear()
             return tallies
-        client = get_client()
-        client.set_metadata([self.name, chunk], tally)
-        if len(tallies := list(client.get_metadata(self.name).values())) == self.chunks:
-            client.set_metadata(self.name, {})
+        # A worker's own client would become the default scheduler of a process that it shares.
+        sharing.publish(self.name, chunk, json.dumps(tally).encode())
+        if len(tallies := list(map(json.loads, sharing.collect(self.name)))) == self.chunks:
+            sharing.forget(self.name)
         return tallies
 
 

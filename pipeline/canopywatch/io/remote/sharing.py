@@ -86,6 +86,11 @@ def collect(topic: str) -> list[bytes]:
     return [bytes(content) for content in (published or {}).values()]
 
 
+def forget(topic: str) -> None:
+    """Remove all that workers have published under `topic`."""
+    _ask_scheduler("set_metadata", keys=[_METADATA_KEY, topic], value={})
+
+
 def _ask_scheduler(handler: str, **arguments: Any) -> Any:
     """Return the scheduler's answer, or None without one: what is shared only saves requests."""
     if worker := _worker():
