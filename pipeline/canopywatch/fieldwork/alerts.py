@@ -57,7 +57,7 @@ COLUMNS = (
 )
 _PRINTED = (
     *COLUMNS[:6],
-    *("confidence", "change_kind", "alert_date", "lon", "lat", "alert_stands", "neighbours"),
+    *("confidence", "change_kind", "alert_date", "lon", "lat", "stands", "neighbours"),
     "review",
 )
 _MOST_PRINTED = 40
@@ -105,8 +105,8 @@ class Alerts:
         shown = first[list(_PRINTED)].dropna(axis="columns", how="all")
         shown = shown.assign(**{key: shown[key].map(form.format) for key, form in _FORMATS.items()})
         shown = shown.astype(object).where(shown.notna(), "").map(lambda cell: one_line(str(cell)))
-        if "alert_stands" in shown:
-            shown["alert_stands"] = shown["alert_stands"].map(lambda text: one_line(text, 40))
+        if "stands" in shown:
+            shown["stands"] = shown["stands"].map(lambda text: one_line(text, 120))
         lines = [f"{self.title}: {describe_areas(self.table)}", *notes]
         lines.append(shown.to_string(index=False))
         for _, row in first.iterrows():

@@ -75,8 +75,8 @@ class PatchNews:
         told = [when_as_text(dates)] if new else []
         worse = [alert for alert, _ in self.alerts if alert["kind"] == "worsened"]
         if day := max((alert.get("worsened_date") or "" for alert in worse), default=""):
-            told.append(f"worsened by {day_as_text(date.fromisoformat(day))}")
-        return dates | {"when": ", ".join(filter(None, told)) or None}
+            told.append(f"{'worsened ' * bool(new)}by {day_as_text(date.fromisoformat(day))}")
+        return dates | {"when": ", and ".join(filter(None, told)) or None}
 
 
 def latest_day(row: Mapping[str, Any], names: Sequence[str] = CHANGE_DATES) -> str:
