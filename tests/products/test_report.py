@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from canopywatch.core.layers import ChangeKind
 from canopywatch.core.scenes import SkippedScene
 from canopywatch.io.storage import Folder
 from canopywatch.pages import RunFacts, write_report
 from canopywatch.pages.charts import acquisition_calendar, map_frame, month_chart
 from canopywatch.pages.quicklooks import Pictures
+from canopywatch.pages.quicklooks.steps import views_around_steps
+from canopywatch.pages.wording import when_changed
+from canopywatch.products.story import Step
 from support.layer_sources import compared, draw, monitored, publish
 
 FACTS = RunFacts(
@@ -66,14 +70,14 @@ def test_the_page_tells_the_figures(products):
     text = Page(*products).text
     assert "0.05 ha of confirmed change in 2 patches 12.5% of the 0.40 ha assessed" in text
     assert "Feb 2019 0 Mar 2019 0.02 Apr 2019 0.02" in text
-    assert "1 1 New 0.04 5 Mar 2019 15 Mar 2019 15.00039 46.953" in text
+    assert "1 1 New 0.04 Changed by 5 Mar 2019 15.00039 46.953" in text
     assert "Up to 15 days 75.0% 16 to 30 days 0.0% 31 to 90 days 25.0%" in text
     assert "was 304 days, from 1 Jan 2019 to 1 Nov 2019" in text
 
 
 def test_the_map_has_the_colours_of_the_chart_and_a_true_scale(products):
     (picture,) = Page(*products).images
-    months = month_chart(products[1], FACTS).months
+    months = month_chart(products[1].monthly_ha, FACTS).months
     for row, col in ((0, 2), (0, 3), (1, 7)):
         assert f"#{picture[row, col, :3].tobytes().hex()}" == months[col].colour
     frame = map_frame(products[1].grid, [{"col": 7.5, "row": 1.5}])
@@ -147,6 +151,40 @@ def test_a_comparison_has_no_months(tmp_path):
     assert "between 1 Feb 2018 and 31 Dec 2019" in text
     assert "1 Mar 2019 80.0%" in text
     assert "per month" not in text
+
+
+def test_notes_on_the_run_follow_the_findings(products):
+    text = Page(*products, replace(FACTS, notes=("Simulated.",), run_notes=("No B05.",))).text
+    assert text.index("Simulated.") < text.index("Largest patches") < text.index("No B05.")
+    assert "forest mask" not in text
+
+
+def test_a_map_without_alerts_says_so(tmp_path):
+    summary = publish(monitored(draw("....")), tmp_path)
+    write_report(Folder(str(tmp_path / "1")), summary, FACTS, None, "map.html")
+    panel = (tmp_path / "1" / "map.html").read_text("utf-8").partition("</noscript>")[2]
+    assert "so there are no alerts" in panel
+
+
+def test_a_patch_of_a_release_is_not_dated_whole_by_its_first_pixel():
+    patch = {"onset_date": "2018-08-06", "change_date": "2018-09-20"}
+    assert when_changed(patch) == "Changed in part by 6 Aug 2018"
+
+
+@pytest.mark.parametrize(
+    ("brightness", "pair"),
+    [([1, 1, 1, 1, 3, 3, 3, 3], (3, 4)), ([1, 1, 1, 2, 3, 3, 3, 3], (2, 4))],
+    ids=["at once", "over two views"],
+)
+def test_a_late_confirmation_is_pictured_at_the_jump(brightness, pair):
+    days = date(2019, 1, 1).toordinal() + 10 * np.arange(8)
+    steps = [
+        Step(ChangeKind.DECLINE, date.fromordinal(days[1]), is_first_view=True),
+        Step(ChangeKind.CLEARING, date.fromordinal(days[7]), is_first_view=False),
+    ]
+    falling = np.linspace(0.4, 0, 8)
+    assert views_around_steps(days, falling, np.array(brightness), steps) == [(0, 1), pair]
+    assert views_around_steps(days[1:], falling[1:], falling[1:], steps[:1]) == [None]
 
 
 def test_an_unseen_area_is_not_called_unchanged(tmp_path):

@@ -16,7 +16,7 @@ import numpy as np
 from canopywatch.core.dates import decode_dates
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import LAST_OBSERVED, STATUS, Status
-from canopywatch.pages.content import RunFacts, Totals
+from canopywatch.pages.content import RunFacts
 from canopywatch.pages.findings import ProductFiles, Row
 from canopywatch.products.overview import pixels_per_cell
 from canopywatch.products.styles import month_colours
@@ -77,24 +77,24 @@ class MonthChart:
     """Hectares, from zero to the top of the frame."""
 
 
-def month_chart(totals: Totals, facts: RunFacts) -> MonthChart | None:
+def month_chart(monthly_ha: Mapping[str, float], facts: RunFacts) -> MonthChart | None:
     """Give every month of monitoring a bar, since a month without change is a finding too."""
-    if not totals.monthly_ha:
+    if not monthly_ha:
         return None
-    ends = [*totals.monthly_ha, facts.monitor_start or facts.last, facts.last]
+    ends = [*monthly_ha, facts.monitor_start or facts.last, facts.last]
     known = np.array(ends, "datetime64[M]")
     span = np.arange(known.min(), known.max() + _MONTH)
-    colours, labelled = month_colours(totals.monthly_ha), _labelled_months(span)
+    colours, labelled = month_colours(monthly_ha), _labelled_months(span)
     months = [
         Month(
             month.item(),
-            totals.monthly_ha.get(str(month), 0.0),
+            monthly_ha.get(str(month), 0.0),
             colours.get(str(month)),
             labelled=month.item() in labelled,
         )
         for month in span
     ]
-    most = max(totals.monthly_ha.values())
+    most = max(monthly_ha.values())
     step = _round_number(most / 2)
     return MonthChart(months, [step * n for n in range(math.ceil(most / step) + 1)])
 

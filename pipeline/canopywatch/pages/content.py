@@ -15,6 +15,9 @@ from canopywatch.pages.quicklooks import (
     StoredQuicklooks,
     place_histories,
 )
+from canopywatch.pages.wording import DATING_FIELDS
+from canopywatch.products.story import read_story
+from canopywatch.products.summary import CHANGES_FILE
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class RunFacts:
     """The day of each acquisition, and its cloud cover in percent if the catalogue gives it."""
     skipped: tuple[SkippedScene, ...] = ()
     notes: tuple[str, ...] = ()
+    """What a reader must know before the figures."""
+    run_notes: tuple[str, ...] = ()
+    """How the run treated its inputs. These stand at the end of a page."""
+    lacks_forest_mask: bool = False
     warnings: tuple[str, ...] = ()
     """Reasons to doubt the maps. They stand above everything else."""
     stress: Mapping[str, Any] = field(default_factory=dict)
@@ -62,6 +69,8 @@ class Content:
     pictures: Pictures | None
     histories: Mapping[int, PlaceHistory]
     """By patch id, for the first patches of `findings`."""
+    changed_ha: Mapping[str, float]
+    """The hectares of all patches, by the YYYY-MM in which each changed."""
 
 
 def gather_content(
@@ -79,9 +88,21 @@ def gather_content(
         patches = [p for p in findings.patches[:pictured] if "change_date" in p]
         found = place_histories(quicklooks, [_place(patch) for patch in patches], cache=True)
         histories = {p["id"]: history for p, history in zip(patches, found, strict=True) if history}
-    return Content(files, totals, facts, findings, pictures, histories)
+    return Content(files, totals, facts, findings, pictures, histories, _changed_ha(files))
+
+
+def _changed_ha(files: ProductFiles) -> dict[str, float]:
+    with files.layer(CHANGES_FILE) as layer:
+        assert layer is not None
+        days = ", ".join([*(name for name in DATING_FIELDS if name in layer.types()), "NULL, NULL"])
+        query = (
+            f"SELECT substr(coalesce({days}), 1, 7) AS month, total(area_ha) FROM {layer.table} "
+            "WHERE month IS NOT NULL GROUP BY month ORDER BY month"
+        )
+        return dict(layer.database.execute(query))
 
 
 def _place(patch: Row) -> Place:
     began = patch.get("onset_date") or patch["change_date"]
-    return Place(patch["outline"], *map(date.fromisoformat, (began, patch["last_date"])))
+    settled = date.fromisoformat(patch["last_date"])
+    return Place(patch["outline"], date.fromisoformat(began), settled, tuple(read_story(patch)))

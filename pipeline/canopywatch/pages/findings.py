@@ -35,7 +35,7 @@ from canopywatch.products.stand_totals import STAND_ORDER
 from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
 
 MOST_PATCHES = 8_000
-MOST_STANDS = 3_000
+MOST_STANDS = 50_000
 LARGEST = 10
 RECENT = timedelta(days=90)
 """Patches that changed within this time before the last scene rank above older ones."""

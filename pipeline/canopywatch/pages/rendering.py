@@ -15,7 +15,9 @@ from markupsafe import Markup
 from canopywatch import __version__
 from canopywatch.core.dates import MONTHS
 from canopywatch.errors import redact
+from canopywatch.pages import wording
 from canopywatch.pages.quicklooks import data_url
+from canopywatch.products.story import read_story
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES
 
 ALERT_NAMES = {"new": "New", "grew": "Grew", "worsened": "Worsened"}
@@ -70,6 +72,11 @@ def _environment() -> jinja2.Environment:
         redact=redact,
         data_url=data_url,
         svg_path=_svg_path,
+        when_changed=wording.when_changed,
+        story=read_story,
+        step_heading=wording.step_heading,
+        neighbours=wording.neighbours_of,
+        stands_as_text=wording.stands_as_text,
     )
     environment.globals.update(
         version=__version__,
@@ -104,6 +111,8 @@ def _month(day: date) -> str:
 
 
 def _area(ha: float) -> str:
+    # A tie rounds up, here and in the map's script, in whichever order the sum was taken.
+    ha *= 1 + 1e-9
     return f"{ha:,.0f}" if ha >= 1000 or not ha else f"{ha:.1f}" if ha >= 10 else f"{ha:.2f}"
 
 

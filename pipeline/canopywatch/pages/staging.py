@@ -68,7 +68,9 @@ def _facts(record: RunRecord, scenes: Iterable[Scene]) -> RunFacts:
         settings=record.settings,
         acquisitions=tuple((each.day, each.lead.cloud_percent) for each in acquisitions),
         skipped=record.scenes.skipped,
-        notes=record.notes,
+        notes=record.given_notes,
+        run_notes=tuple(note for note in record.notes if note not in record.given_notes),
+        lacks_forest_mask=not record.settings["area"].get("forest_mask"),
         warnings=record.warnings,
         stress=record.stress or {},
     )

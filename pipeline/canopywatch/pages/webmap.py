@@ -22,7 +22,7 @@ from pyproj import CRS
 from canopywatch.core.geometry import LONLAT, transformer
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import STATUS, Status
-from canopywatch.pages import charts
+from canopywatch.pages import charts, wording
 from canopywatch.pages.content import Content
 from canopywatch.pages.findings import Row
 from canopywatch.pages.quicklooks import data_url
@@ -34,6 +34,7 @@ from canopywatch.pages.rendering import (
     our_script,
     render,
 )
+from canopywatch.products.story import read_story
 from canopywatch.products.styles import (
     CONFIDENCE_CLASSES,
     KIND_CLASSES,
@@ -43,8 +44,10 @@ from canopywatch.products.styles import (
 )
 
 MOST_PICTURED = 500
-MOST_HISTORY_BYTES = 3_000_000
-MOST_PATCH_POINTS, MOST_STAND_POINTS = 200_000, 100_000
+MOST_HISTORY_BYTES = 5_000_000
+MOST_DRAWN_STANDS = 3_000
+"""Further stands are outlined only when they are searched for."""
+MOST_PATCH_POINTS, MOST_STAND_POINTS = 200_000, 300_000
 """The corners of all outlines together."""
 
 _MOST_POINTS_EACH = 4_000
@@ -54,10 +57,17 @@ _STAND_UNITS = 10
 """Stands do not follow the pixels, so their corners are given in tenths of one."""
 _LONLAT_CELLS = 24
 _PATCH_FIELDS = (
-    *("id", "area_ha", "onset_date", "change_date", "last_date", "confidence", "change_kind"),
-    *("alert", "new_ha", "worsened_ha", "worsened_date", "recovered_ha", "recovered_date"),
-    *("stands", "stand_groups", "review", "review_cause", "review_note", "review_date"),
+    *("id", "area_ha", "last_date", "confidence", "change_kind"),
+    *("alert", "news_when", "new_ha", "worsened_ha", "recovered_ha", "recovered_date"),
+    *("review", "review_cause", "review_note", "review_date", "review_history"),
 )
+_STAND_FIELDS = (
+    *("rings", "stand_id", "stand_group", "forest_ha", "is_boxed", "provisional_ha", "unseen_ha"),
+    *("changed_ha", "new_ha", "worsened_ha", "recovered_ha", "real_ha", "false_ha"),
+    *("first_change_date", "last_change_date", "change_kind", "confidence"),
+)
+"""A stand is a list of these values. Those that a quiet stand lacks come last, and are left off."""
+_SCRIPTS = ("history.js", "map_layers.js", "map_panel.js", "map_stands.js", "map.js")
 _DECIMALS = {"col": 1, "row": 1, "lon": 5, "lat": 5}
 _UNMONITORED = [
     code for code in STATUS_CLASSES if Status.BELOW_MAPPING_UNIT < code < Status.NOT_FOREST
@@ -88,13 +98,21 @@ def render_map(content: Content) -> bytes:
             "change_kind": list(classes_with_alerts(KIND_CLASSES).items()),
             "confidence": list(classes_with_alerts(CONFIDENCE_CLASSES).items()),
         },
-        "months": month_colours(content.totals.monthly_ha),
+        "months": month_colours(content.changed_ha),
         "confirmedColour": STATUS_CLASSES[Status.CONFIRMED][1],
         "alertNames": ALERT_NAMES,
         "reviewNames": REVIEW_NAMES,
         "patches": patches,
         "histories": histories,
         "stands": stands,
+        "standFields": _STAND_FIELDS,
+        "drawnStands": MOST_DRAWN_STANDS,
+        "standCount": findings.stands.count if findings.stands else 0,
+        "patchCount": findings.total.count,
+        "groups": [
+            {name: _short(row[name]) for name in _STAND_FIELDS if name in row}
+            for row in (findings.groups.rows if findings.groups else ())
+        ],
         "standUnits": _STAND_UNITS,
         **_images(content),
     }
@@ -104,12 +122,16 @@ def render_map(content: Content) -> bytes:
     library = re.sub(r"//# sourceMappingURL=\S*", "", library)
     return render(
         "map.html",
-        script=f"{library}\n{our_script('history.js', 'map_layers.js', 'map_panel.js', 'map.js')}",
+        script=f"{library}\n{our_script(*_SCRIPTS)}",
         leaflet_style=Markup(re.sub(r"url\([^)]*\)", "none", style)),
         **vars(content),
         data=data,
         stress=charts.stress_charts(facts.stress),
-        shown={"pictured": len(histories), "outlined": outlined, "stands": len(stands)},
+        shown={
+            "pictured": len(histories),
+            "outlined": outlined,
+            "stands": min(len(stands), MOST_DRAWN_STANDS),
+        },
     )
 
 
@@ -119,30 +141,47 @@ def _patches(patches: Sequence[Row]) -> tuple[list[Row], int]:
     rows = [
         {name: _short(patch[name]) for name in _PATCH_FIELDS if name in patch}
         | {name: round(patch[name], decimals) for name, decimals in _DECIMALS.items()}
-        | ({"rings": rings} if rings else {})
+        | {name: value for name, value in (_told(patch) | {"rings": rings}).items() if value}
         for patch, rings in zip(patches, outlines, strict=True)
     ]
-    for row in rows:
-        if row.get("last_date") == row.get("change_date"):
-            row.pop("last_date", None)
     return rows, sum(map(bool, outlines))
 
 
-def _stands(stands: Sequence[Row]) -> list[Row]:
-    drawn = [stand for stand in stands if "outline" in stand]
-    shapes = shapely.simplify(np.array([stand["outline"] for stand in drawn], object), 0.2)
-    outlines = _encode_outlines(shapes, MOST_STAND_POINTS, _STAND_UNITS)
-    return [
-        {name: _short(value) for name, value in stand.items() if name != "outline" and value != 0}
-        | {"rings": rings}
-        for stand, rings in zip(drawn, outlines, strict=True)
-        if rings
-    ]
+def _told(patch: Row) -> Row:
+    """Return what the map says of a patch in the same words as the report."""
+    return {
+        "changed": wording.changed_day(patch),
+        "when": wording.when_changed(patch),
+        "steps": [[step.day.isoformat(), wording.step_heading(step)] for step in read_story(patch)],
+        "neighbours": wording.neighbours_of(patch),
+        "stands": [
+            [_short(name), group and _short(group)] for name, group in wording.stands_of(patch)
+        ],
+    }
+
+
+def _stands(stands: Sequence[Row]) -> list[list[Any]]:
+    """Return each stand's `_STAND_FIELDS`. Past the limit on corners, its box is its outline."""
+    placed = [stand for stand in stands if "outline" in stand]
+    shapes = np.array([stand["outline"] for stand in placed], object)
+    tolerances = np.where(np.arange(len(shapes)) < MOST_DRAWN_STANDS, 0.2, 1.0)
+    outlines = _encode_outlines(
+        shapely.simplify(shapes, tolerances), MOST_STAND_POINTS, _STAND_UNITS
+    )
+    boxes = _encode_outlines(shapely.envelope(shapes), 5 * len(shapes), _STAND_UNITS)
+    rows = []
+    for stand, rings, box in zip(placed, outlines, boxes, strict=True):
+        values = stand | {"is_boxed": int(not rings)}
+        row = [rings or box, *(_short(values.get(name) or 0) for name in _STAND_FIELDS[1:])]
+        while not row[-1]:
+            row.pop()
+        rows.append(row)
+    return rows
 
 
 def _short(value: Any) -> Any:
     if isinstance(value, float):
-        return round(value, 3)
+        return round(value, 6)
     text = value if isinstance(value, int) else str(value)
     return f"{text[:_MOST_TEXT]}…" if isinstance(text, str) and len(text) > _MOST_TEXT else text
 
@@ -183,6 +222,10 @@ def _histories(content: Content, origin: date) -> dict[int, Row]:
     histories, size = {}, 0
     for patch_id, history in content.histories.items():
         entry = history.to_json(origin)
+        entry["steps"] = {
+            step.day.isoformat(): {"before": before.to_json(), "after": after.to_json()}
+            for step, before, after in history.steps
+        }
         size += len(json.dumps(entry, separators=(",", ":")))
         if size > MOST_HISTORY_BYTES:
             break

@@ -2,7 +2,8 @@
 
 Every block first measures its share of each place in all its quicklooks. The clearest pair of
 dates is chosen from those figures, and the blocks then cut the two pictures out. The choice looks
-at cloud, haze and the calendar, and never at how much a place seems to have changed.
+at cloud, haze and the calendar, and never at how much a place seems to have changed. A patch with
+a story also gets the views on both sides of each step, which `steps` chooses.
 """
 
 from __future__ import annotations
@@ -26,11 +27,13 @@ from canopywatch.core.grid import Window
 from canopywatch.core.signals import DROUGHT_INDICES, SIGNALS
 from canopywatch.pages.quicklooks.colours import Stretch, image_url, is_optical
 from canopywatch.pages.quicklooks.composites import SAME_SEASON_DAYS, season_gap
+from canopywatch.pages.quicklooks.steps import views_around_steps
 from canopywatch.pages.quicklooks.store import (
     BlockQuicklooks,
     StoredQuicklook,
     StoredQuicklooks,
 )
+from canopywatch.products.story import Step
 
 T = TypeVar("T")
 
@@ -39,12 +42,15 @@ _MOST_INSIDE, _MOST_AROUND = 300, 150
 """How many pixels of a place, and of the forest around it, are averaged for its series."""
 _LEAST_CLEAR = 0.6
 """The share of a place that a date must show to count."""
+_LEAST_CLEAR_AT_STEP = 0.8
 _COARSEST_COMPOSITE = 3
 _MOST_VALUES = 120
-_CACHE = "places.zlib"
+_CACHE, _CACHE_FORMAT = "places.zlib", 2
 
 # The columns of a block's measurements of one place. All but the first two add up across blocks.
-_DAY, _IS_COMPOSITE, _INSIDE, _INSIDE_SUM, _AROUND, _AROUND_SUM, _HAZE_SUM = range(7)
+_DAY, _IS_COMPOSITE, _INSIDE, _INSIDE_SUM, _AROUND, _AROUND_SUM, _HAZE_SUM, _BRIGHTNESS_SUM = range(
+    8
+)
 _Rows = list[list[float]]
 
 
@@ -60,6 +66,7 @@ class Place:
     """The picture after is from this day or later, if there is one, and else from `began` on."""
     avoided: frozenset[date] = field(default=frozenset(), kw_only=True)
     """The days that give no picture."""
+    steps: tuple[Step, ...] = ()
 
     @cached_property
     def window(self) -> Window:
@@ -83,6 +90,9 @@ class Chip:
     """Whether it joins the newest views up to `day`."""
     url: str
 
+    def to_json(self) -> dict[str, Any]:
+        return {"day": self.day.isoformat(), "composite": self.is_composite, "url": self.url}
+
 
 @dataclass(frozen=True)
 class PlaceHistory:
@@ -100,6 +110,8 @@ class PlaceHistory:
     """The signal's mean over the place on each day."""
     around: list[float | None]
     """Its mean over the rest of the forest in `window`."""
+    steps: tuple[tuple[Step, Chip, Chip], ...] = ()
+    """The steps of its story that have a clear picture on both sides, with those pictures."""
 
     def to_json(self, origin: date) -> dict[str, Any]:
         """Return what a page's script needs, with days counted from `origin`."""
@@ -114,11 +126,7 @@ class PlaceHistory:
             "days": [(self.days[n] - origin).days for n in kept],
             "inside": [round(self.inside[n], 3) for n in kept],
             "around": [(value := self.around[n]) and round(value, 3) for n in kept],
-        } | {
-            name: {"day": chip.day.isoformat(), "composite": chip.is_composite, "url": chip.url}
-            for name, chip in chips.items()
-            if chip
-        }
+        } | {name: chip.to_json() for name, chip in chips.items() if chip}
 
 
 def place_histories(
@@ -139,9 +147,11 @@ def place_histories(
             measured[number] += rows
     tables = {number: _pool(rows, stored.last) for number, rows in measured.items() if rows}
     chosen = {n: _choose_days(table, places[n], is_optical(bands)) for n, table in tables.items()}
+    stepped = {n: _step_days(table, places[n], is_optical(bands)) for n, table in tables.items()}
+    days = {n: sorted(set(chosen[n]).union(*stepped[n].values())) for n in tables}
 
     wanted = {
-        block: {n: (place.window, chosen[n]) for n, place in members.items() if n in chosen}
+        block: {n: (place.window, days[n]) for n, place in members.items() if n in chosen}
         for block, members in groups.items()
     }
     images: dict[tuple[int, date], np.ndarray] = {}
@@ -149,7 +159,9 @@ def place_histories(
         for key, part in parts.items():
             images[key] = np.fmax(images.get(key, part), part)
     return [
-        _history(place, tables[n], bands, {d: images.get((n, d)) for d in chosen[n]})
+        _history(
+            place, tables[n], bands, {d: images.get((n, d)) for d in days[n]}, chosen[n], stepped[n]
+        )
         if n in tables
         else None
         for n, place in enumerate(places)
@@ -195,7 +207,9 @@ def _measure_block(
     known: dict[str, Any] = {}
     with suppress(OSError, ValueError, zlib.error):
         known = json.loads(zlib.decompress(quicklooks.folder.read(_CACHE)))
-    found: dict[str, Any] = {"bands": known.get("bands", [])}
+    if known.get("format") != _CACHE_FORMAT:
+        known = {}
+    found: dict[str, Any] = {"format": _CACHE_FORMAT, "bands": known.get("bands", [])}
     rows: dict[int, _Rows] = {number: [] for number in places}
     pixels = _SamplePixels(block)
     for pack in quicklooks.packs():
@@ -269,11 +283,13 @@ def _measure(
         values = decoded.sample(rows, cols)
         clear = ~np.isnan(values[0])
         values, seen = values[:, clear], owners[clear]
-        counts, sums, haze = (
+        counts, sums, haze, brightness = (
             np.bincount(seen, weights, len(parts)).reshape(-1, 2).T
-            for weights in (None, signal(values), values[2])
+            for weights in (None, signal(values), values[2], values[0])
         )
-        figures = np.array([counts[0], sums[0], counts[1], sums[1], haze[1]]).T.round(3)
+        figures = np.array(
+            [counts[0], sums[0], counts[1], sums[1], haze[1], brightness[0]]
+        ).T.round(3)
         for table, row in zip(tables, figures.tolist(), strict=True):
             if row[0] or row[2]:
                 table.append([quicklook.day.toordinal(), quicklook.is_composite, *row])
@@ -297,6 +313,23 @@ def _clear_shares(table: np.ndarray, column: int) -> np.ndarray:
     # Not the greatest count, which a day with two acquisitions would double.
     usual = np.percentile(counts[counts > 0], 85) if counts.any() else 1
     return np.minimum(counts / usual, 1)
+
+
+def _step_days(table: np.ndarray, place: Place, optical: bool) -> dict[Step, tuple[date, date]]:
+    """Return the days of the pictures just before and just after each step that has both."""
+    if not place.steps:
+        return {}
+    # Haze is not judged here, since it cannot be told from the bare branches of a whole winter.
+    is_clear = _clear_shares(table, _INSIDE) >= _LEAST_CLEAR_AT_STEP
+    views = table[is_clear & (table[:, _IS_COMPOSITE] == 0)]
+    days = views[:, _DAY].astype(int)
+    signal, brightness = (views[:, n] / views[:, _INSIDE] for n in (_INSIDE_SUM, _BRIGHTNESS_SUM))
+    pairs = views_around_steps(days, signal, brightness if optical else signal, place.steps)
+    return {
+        step: (date.fromordinal(days[pair[0]]), date.fromordinal(days[pair[1]]))
+        for step, pair in zip(place.steps, pairs, strict=True)
+        if pair
+    }
 
 
 def _choose_days(table: np.ndarray, place: Place, optical: bool) -> list[date]:
@@ -360,24 +393,32 @@ def _history(
     table: np.ndarray,
     bands: tuple[str, ...],
     images: Mapping[date, np.ndarray | None],
+    seasonal_days: Sequence[date],
+    step_days: Mapping[Step, tuple[date, date]],
 ) -> PlaceHistory | None:
     if not len(table):
         return None
-    chips: list[Chip | None] = [None, None]
+    chips: dict[date, Chip] = {}
     if cut := {day: image for day, image in images.items() if image is not None}:
         stack = np.stack(list(cut.values())).astype(np.float32)
         composites = table[table[:, _IS_COMPOSITE] > 0, _DAY]
         for day, colours in zip(cut, Stretch.for_chips(stack, bands).colours(stack), strict=True):
             url = image_url(colours, lossless=len(colours) <= _MOST_LOSSLESS_PIXELS)
-            chips[day >= place.began] = Chip(day, day.toordinal() in composites, url)
+            chips[day] = Chip(day, day.toordinal() in composites, url)
+    by_is_after = {day >= place.began: chips.get(day) for day in seasonal_days}
     dated = table[table[:, _IS_COMPOSITE] == 0]
     return PlaceHistory(
         place.window,
-        chips[0],
-        chips[1],
+        by_is_after.get(False),
+        by_is_after.get(True),
         bands,
         series_signal(bands)[0],
         [date.fromordinal(int(day)) for day in dated[:, _DAY]],
         (dated[:, _INSIDE_SUM] / dated[:, _INSIDE]).tolist(),
         [total / n if n else None for n, total in dated[:, [_AROUND, _AROUND_SUM]].tolist()],
+        tuple(
+            (step, chips[before], chips[after])
+            for step, (before, after) in step_days.items()
+            if before in chips and after in chips
+        ),
     )

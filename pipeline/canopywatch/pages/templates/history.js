@@ -84,7 +84,8 @@ function seriesChart(history, name, events) {
     return svg("polyline", { class: kind, points: points.join(" ") });
   };
   const upright = (iso, kind) => svg("path", { class: kind, d: `M${x(dayNumber(iso))} ${top}V${height - bottom}` });
-  const pictured = [history.before, history.after].filter(Boolean).map((chip) => dayNumber(chip.day));
+  const pairs = [history, ...Object.values(history.steps ?? {})];
+  const pictured = pairs.flatMap((pair) => [pair.before, pair.after]).filter(Boolean).map((chip) => dayNumber(chip.day));
   const chart = svg(
     "svg",
     { class: "series", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${history.signal} over time` },

@@ -1,18 +1,18 @@
 // Filters, selection and the legend, which tie the panel to the map.
 
 const LIST_STEP = 50;
+const MOST_FOUND = 12;
 const byId = (id) => document.getElementById(id);
 const patches = data.patches;
-const namesIn = (text) => (text == null ? [] : `${text}`.split("; "));
 const distinct = (values) => [...new Set(values.filter(Boolean))];
 const hasAny = (field) => patches.some((patch) => patch[field]);
 // On a first run every patch is new, and marking them all would say nothing.
 const marksNews = data.monitored && patches.some((patch) => !patch.alert);
 const layers = new Map(patches.map((patch) => [patch, new PatchLayer(patch, () => select(patch))]));
-const view = { matches: patches, listed: LIST_STEP, selected: null, colourBy: null, fill: true, scrolled: 0 };
+const view = { matches: patches, listed: LIST_STEP, selected: null, colourBy: null, fill: true, scrolled: 0, found: findStands("") };
 
 function colourOf(patch) {
-  if (view.colourBy === "month") return data.months[patch.change_date?.slice(0, 7)] ?? data.confirmedColour;
+  if (view.colourBy === "month") return data.months[patch.changed?.slice(0, 7)] ?? data.confirmedColour;
   return classes[view.colourBy]?.get(patch[view.colourBy])?.[1] ?? data.confirmedColour;
 }
 
@@ -39,40 +39,97 @@ function drawPatches() {
   }
 }
 
+function isInPeriod(day) {
+  const [from, to] = [byId("from").value, byId("to").value];
+  return (!from || day >= from) && (!to || day <= to);
+}
+
 function currentFilter() {
-  const [period, from, to, group, review] = ["period", "from", "to", "group", "review"].map((id) => byId(id).value);
-  const search = byId("search").value.trim().toLowerCase();
+  const [period, group, review] = ["period", "group", "review"].map((id) => byId(id).value);
+  const search = byId("search").value.trim();
   const hidden = Object.keys(classes).map((field) => [
     field,
     [...byId(field).querySelectorAll("input:not(:checked)")].map((box) => Number(box.value)),
   ]);
   return (patch) =>
     (period !== "new" || patch.alert) &&
-    (!from || (patch.last_date ?? patch.change_date) >= from) &&
-    (!to || patch.change_date <= to) &&
+    [patch.changed, patch.last_date, ...(patch.steps ?? []).map(([day]) => day)].some(isInPeriod) &&
     hidden.every(([field, codes]) => !codes.includes(patch[field])) &&
-    (!group || namesIn(patch.stand_groups).includes(group) || patch.stand_groups === group) &&
+    (!group || patch.stands?.some(([, own]) => own === group)) &&
     (!review || (patch.review ?? "none") === review) &&
-    (!search || `${patch.id}` === search || `${patch.stands ?? ""}`.toLowerCase().includes(search));
+    (!search || `${patch.id}` === search || view.found.named.some((stand) => liesIn(patch, stand)));
+}
+
+/** Returns the hectares of the matching patches as the report counts them, and a remark on the rest. */
+function tally() {
+  const sum = (some, field) => some.reduce((total, patch) => total + (patch[field] ?? 0), 0);
+  // A patch may reach beyond a stand or a group, so those show their own hectares instead.
+  const group = data.groups.find((each) => each.stand_group === byId("group").value);
+  if (view.found.named.length) return [];
+  if (group) return [null, `${group.stand_group} as a whole: ${changeSummary(group)}`];
+  if (byId("period").value === "new") {
+    const ofKind = (kind) => sum(view.matches.filter((patch) => patch.alert === kind), "new_ha");
+    const parts = [[ofKind("new"), "new"], [ofKind("grew"), "added"], [sum(view.matches, "worsened_ha"), "worsened"]];
+    return [parts.filter(([ha]) => ha).map(([ha, name]) => `${formatArea(ha)} ${name}`).join(", ")];
+  }
+  const dated = view.matches.filter((patch) => isInPeriod(patch.changed));
+  const [area, earlier] = [formatArea(sum(dated, "area_ha")), view.matches.length - dated.length];
+  if (!byId("from").value && !byId("to").value) return [area];
+  const remark = `Listed but not counted: ${formatCount(earlier)} that changed earlier, and had a later step or confirmation in this period.`;
+  return [`${area} changed in this period`, earlier && remark];
+}
+
+function drawTally() {
+  const count = view.matches.length;
+  const share = count < data.patchCount ? `${formatCount(count)} of ${formatCount(data.patchCount)}` : formatCount(count);
+  const [area, remark] = tally();
+  const counted = [`${share} ${data.patchCount === 1 ? "patch" : "patches"}`, area].filter(Boolean).join(", ");
+  const partial = patches.length < data.patchCount && `This counts only the ${formatCount(patches.length)} patches in this file. report.html has the totals.`;
+  byId("count").textContent = count ? counted : patches.length ? "No patch matches." : "";
+  byId("remark").textContent = [remark, partial].filter(Boolean).join(" ");
+  byId("fit").hidden = !count;
+}
+
+/** Lists the stands that the search finds, and goes to those that it names in full. */
+function searchStands() {
+  const text = byId("search").value.trim();
+  view.found = findStands(text);
+  const found = [...view.found.named, ...view.found.begun];
+  const among = stands.length < data.standCount ? ` among the ${formatCount(stands.length)} in this file` : "";
+  const remark = found.length > MOST_FOUND
+    ? `These are the first ${MOST_FOUND} of ${formatCount(found.length)} stands. Type more of the name, or add the group.`
+    : text && stands.length && !found.length && !patchById.has(Number(text)) && `No stand${among} has this name.`;
+  const items = found.slice(0, MOST_FOUND).map((stand) => standItem(stand, () => selectStand(stand)));
+  byId("found").replaceChildren(...items, ...(remark ? [html("li", { class: "quiet" }, remark)] : []));
+  outlineStands(view.found.named, { zoom: true });
 }
 
 function applyFilters(event) {
   const [period, from, to] = ["period", "from", "to"].map(byId);
-  if (event?.target === period && period.value !== "custom") {
+  if (event?.target === byId("search")) {
+    // Leaving the field must not replace the item that is just being clicked.
+    if (event.type === "change") return;
+    searchStands();
+  } else if (event?.target === period && period.value !== "custom") {
     from.value = Number(period.value) ? isoDay(dayNumber(data.last) - period.value) : "";
     to.value = "";
   } else if (event?.target === from || event?.target === to) {
     period.value = "custom";
+  } else if (event?.target === period) {
+    byId("further").open = true;
   }
   view.matches = patches.filter(currentFilter());
   view.listed = LIST_STEP;
-  const count = view.matches.length;
-  const share = count < patches.length ? `${formatCount(count)} of ${formatCount(patches.length)}` : formatCount(count);
-  const area = formatArea(view.matches.reduce((sum, patch) => sum + patch.area_ha, 0));
-  byId("count").textContent = `${share} ${patches.length === 1 ? "patch" : "patches"}, ${area}`;
-  byId("fit").hidden = !count;
+  drawTally();
   drawList();
   drawPatches();
+}
+
+function openOnlyResult(event) {
+  event.preventDefault();
+  const found = [...view.found.named, ...view.found.begun];
+  if (found.length === 1) selectStand(found[0]);
+  else if (!found.length && view.matches.length === 1) select(view.matches[0], { zoom: true });
 }
 
 const itemOf = (patch) => listItem(patch, colourOf(patch), () => select(patch, { zoom: true }));
@@ -94,11 +151,11 @@ function showDetail(content) {
   map.closePopup().invalidateSize({ animate: false });
 }
 
-const linkButton = (text, onclick, disabled = false) => html("button", { type: "button", class: "link", onclick, disabled }, text);
 const backButton = () => linkButton("‹ All patches", () => select(null));
 
 function select(patch, { zoom = false } = {}) {
   view.selected = patch;
+  outlineStands(view.found.named);
   const place = view.matches.indexOf(patch);
   const step = (text, other) => linkButton(text, () => select(other, { zoom: true }), place < 0 || !other);
   const steps = [step("Previous", view.matches[place - 1]), step("Next", view.matches[place + 1])];
@@ -106,8 +163,29 @@ function select(patch, { zoom = false } = {}) {
   if (patch && zoom) map.fitBounds(layers.get(patch).bounds.pad(0.6), { maxZoom: 3, animate: false });
   else if (patch) map.panInside([patch.row, patch.col], { padding: [30, 30], animate: false });
   drawPatches();
+  setAddress(patch ? `#patch=${patch.id}` : "");
+}
+
+/** Shows a stand's facts and patches. Without a place that was clicked, the map moves to it. */
+function selectStand(stand, clicked) {
+  view.selected = null;
+  const inside = patches.filter((patch) => liesIn(patch, stand));
+  const place = clicked ?? L.latLngBounds(standCorners(stand).flat()).getCenter();
+  const list = html("ol", { class: "patches" }, inside.map(itemOf));
+  showDetail([html("nav", {}, backButton()), standDetail(stand, ...lonLatOf(place)), list]);
+  outlineStands([stand], { zoom: !clicked });
+  drawPatches();
+  setAddress(`#stand=${encodeURIComponent(nameOf(stand))}`);
+}
+
+/** Keeps one entry of the browser's history above the list, so that Back returns to the list. */
+function setAddress(hash) {
+  if (hash === location.hash) return;
   try {
-    history.replaceState(null, "", patch ? `#patch=${patch.id}` : location.href.split("#")[0]);
+    if (hash && location.hash) history.replaceState(history.state, "", hash);
+    else if (hash) history.pushState({ isAboveList: true }, "", hash);
+    else if (history.state?.isAboveList) history.back();
+    else history.replaceState(null, "", location.href.split("#")[0]);
   } catch {
     // The viewers of some mail programs forbid a change of address.
   }
@@ -115,28 +193,14 @@ function select(patch, { zoom = false } = {}) {
 
 function selectFromAddress() {
   const patch = patches.find((other) => location.hash === `#patch=${other.id}`);
-  if (patch) select(patch, { zoom: true });
+  const stand = location.hash.startsWith("#stand=") && stands.find((other) => location.hash === `#stand=${encodeURIComponent(nameOf(other))}`);
+  if (stand) selectStand(stand);
+  else if (patch || !byId("detail").hidden) select(patch ?? null, { zoom: true });
 }
 
-function clickedPlace({ latlng }) {
-  const [lon, lat] = lonLatAt(latlng.lng, latlng.lat);
+function lonLatOf(place) {
+  const [lon, lat] = lonLatAt(place.lng, place.lat);
   return [wrapLongitude(lon), lat];
-}
-
-function standLayer(stand) {
-  const options = { color: "#10231b", weight: 0.8, opacity: 0.55, fillOpacity: 0, bubblingMouseEvents: false, className: "stand" };
-  const layer = L.polygon(decodeRings(stand.rings, data.standUnits), options);
-  layer.on("add", () => layer.bringToBack());
-  layer.on("mouseover", () => layer.setStyle({ weight: 2, opacity: 1 })).on("mouseout", () => layer.setStyle(options));
-  layer.bindTooltip(() => html("span", {}, `${stand.stand_id ?? ""}`), { sticky: true });
-  return layer.on("click", (event) => {
-    const name = `${stand.stand_id}`;
-    const isNamed = (patch) => namesIn(patch.stands).includes(name) || patch.stands === name;
-    const inside = patches.filter((patch) => isNamed(patch) && layers.get(patch).bounds.intersects(layer.getBounds()));
-    select(null);
-    const list = html("ol", { class: "patches" }, inside.slice(0, LIST_STEP).map(itemOf));
-    showDetail([html("nav", {}, backButton()), standDetail(stand, ...clickedPlace(event)), list]);
-  });
 }
 
 function layerSwitch(layer, shown, ...label) {
@@ -165,8 +229,8 @@ function colourKey() {
 }
 
 function addLegend() {
-  const names = { change_kind: "kind", confidence: "confidence", month: "month" };
-  const choices = Object.keys(names).filter((field) => hasAny(field === "month" ? "change_date" : field));
+  const names = { change_kind: "kind", confidence: "confidence", month: "month of change" };
+  const choices = Object.keys(names).filter((field) => hasAny(field === "month" ? "changed" : field));
   view.colourBy = choices[0];
   const key = html("div", {}, colourKey());
   const onchange = (event) => {
@@ -177,6 +241,8 @@ function addLegend() {
   };
   const options = choices.map((field) => html("option", { value: field }, `Colour by ${names[field]}`));
   const setFill = (event) => ((view.fill = event.target.checked), drawPatches());
+  const drawn = stands.slice(0, data.drawnStands).filter((stand) => !stand.is_boxed);
+  const standLayers = drawn.map((stand) => standLayer(stand, (event) => selectStand(stand, event.latlng)));
   const legend = html(
     "details",
     { class: "box legend", open: map.getSize().x > 600 && map.getSize().y > 450 },
@@ -187,7 +253,7 @@ function addLegend() {
     html("label", {}, html("input", { type: "checkbox", checked: true, onchange: setFill }), "Fill the patches"),
     data.overlays.map((image, n) =>
       layerSwitch(imageLayer(image, 2 + n, 0.8), image.shown, image.legend.map(([label, colour]) => html("div", {}, swatch(colour), label)))),
-    data.stands.length && layerSwitch(L.layerGroup(data.stands.map(standLayer)), true, "Stands"),
+    drawn.length && layerSwitch(L.layerGroup(standLayers), true, "Stands"),
   );
   addControl("bottomright", legend);
 }
@@ -201,15 +267,20 @@ function addFilters() {
     }
     byId(field).hidden = !hasAny(field);
   }
-  const groups = distinct(patches.flatMap((patch) => namesIn(patch.stand_groups))).sort((a, b) => a.localeCompare(b));
+  const groups = distinct(patches.flatMap((patch) => (patch.stands ?? []).map(([, group]) => group))).sort((a, b) => a.localeCompare(b));
   byId("group").append(...groups.map((group) => html("option", { value: group }, group)));
   const marks = Object.entries(data.reviewNames).filter(([mark]) => patches.some((patch) => patch.review === mark));
   byId("review").append(...marks.map(([mark, name]) => html("option", { value: mark }, name)));
   [byId("group").hidden, byId("review").hidden] = [!groups.length, !marks.length];
-  byId("period").hidden = byId("dates").hidden = !hasAny("change_date");
-  byId("filters").hidden = !patches.length;
+  byId("period").hidden = byId("dates").hidden = !hasAny("changed");
+  // On a phone, the open filters would push the list off the screen.
+  byId("further").open = byId("panel").clientHeight > 500;
+  byId("further").hidden = !patches.length;
+  byId("filters").hidden = !patches.length && !stands.length;
   for (const type of ["input", "change"]) byId("filters").addEventListener(type, applyFilters);
-  byId("filters").addEventListener("submit", (event) => event.preventDefault());
+  byId("filters").addEventListener("submit", openOnlyResult);
+  // A form with several fields and no button is not submitted by Enter.
+  byId("search").addEventListener("keydown", (event) => event.key === "Enter" && openOnlyResult(event));
 }
 
 /** A file is often opened long after it was made, so the age of a running job's map is told. */
@@ -229,7 +300,7 @@ selectFromAddress();
 map.on("moveend", drawPatches);
 map.on("click", (event) => {
   if (!byId("detail").hidden) select(null);
-  else if (wholeArea.contains(event.latlng)) L.popup().setLatLng(event.latlng).setContent(factList(placeFacts(...clickedPlace(event)))).openOn(map);
+  else if (wholeArea.contains(event.latlng)) L.popup().setLatLng(event.latlng).setContent(factList(placeFacts(...lonLatOf(event.latlng)))).openOn(map);
 });
 byId("more").addEventListener("click", () => ((view.listed += 4 * LIST_STEP), drawList()));
 byId("fit").addEventListener("click", () => {
@@ -237,4 +308,4 @@ byId("fit").addEventListener("click", () => {
   map.fitBounds(bounds.pad(0.1), { maxZoom: 3 });
 });
 addEventListener("hashchange", selectFromAddress);
-addEventListener("keydown", (event) => event.key === "Escape" && select(null));
+addEventListener("keydown", (event) => event.key === "Escape" && !byId("detail").hidden && select(null));

@@ -1,12 +1,25 @@
-// The words beside the map: a patch in the list, and the facts of a patch or a stand.
+// The words beside the map: a patch in the list, and the facts of a patch.
 
 const classes = Object.fromEntries(Object.entries(data.classes).map(([field, entries]) => [field, new Map(entries)]));
+const patchById = new Map(data.patches.map((patch) => [patch.id, patch]));
 const swatch = (colour) => html("i", { class: "swatch", style: `background: ${colour}` });
 const formatCount = (count) => count.toLocaleString("en");
-const formatArea = (ha) => `${ha >= 1000 ? formatCount(Math.round(ha)) : ha.toFixed(ha >= 10 ? 1 : 2)}\u00a0ha`;
 const formatPlace = (lon, lat) => `${lon.toFixed(5)} ${lat.toFixed(5)}`;
 const userText = (text) => text != null && html("span", { class: "user-text" }, `${text}`);
 const optional = (value, format) => value && format(value);
+const linkButton = (text, onclick, disabled = false) => html("button", { type: "button", class: "link", onclick, disabled }, text);
+const standName = ([name, group]) => (group ? `${name} (${group})` : `${name}`);
+
+/** Writes hectares as the report does, in which a tie rounds up. */
+function formatArea(exact) {
+  const ha = exact * (1 + 1e-9);
+  return `${ha >= 1000 ? formatCount(Math.round(ha)) : ha.toFixed(!ha ? 0 : ha >= 10 ? 1 : 2)}\u00a0ha`;
+}
+
+function standNames(patch, most = Infinity) {
+  const names = (patch.stands ?? []).map(standName);
+  return names.slice(0, most).join("; ") + (names.length > most ? ` and ${names.length - most} more` : "");
+}
 
 function className(field, row) {
   const [label, colour] = classes[field].get(row[field]) ?? [];
@@ -27,13 +40,18 @@ function listItem(patch, colour, onclick) {
   const label = (field) => classes[field].get(patch[field])?.[0];
   const details = [
     `Patch ${patch.id}`,
-    optional(patch.last_date ?? patch.change_date, formatDay),
     optional(label("confidence"), (text) => `${text.toLowerCase()} confidence`),
-    patch.stands,
+    patch.alert === "grew" && `grew by ${formatArea(patch.new_ha)}`,
+    optional(patch.worsened_ha, (ha) => `${formatArea(ha)} got worse`),
+  ];
+  const lines = [
+    patch.steps?.length > 1 ? patch.steps.map(([, heading]) => heading).join(" · ") : patch.when,
+    patch.stands && userText(`Stand ${standNames(patch, 4)}`),
+    details.filter(Boolean).join(" · "),
   ];
   const heading = [swatch(colour), html("b", {}, formatArea(patch.area_ha)), ` ${label("change_kind") ?? ""}`];
-  const second = html("span", { class: "quiet" }, details.filter(Boolean).join(" · "));
-  return html("li", {}, html("button", { type: "button", class: "item", "data-id": patch.id, onclick }, heading, badges(patch), second));
+  const below = lines.map((line) => line && html("span", { class: "quiet" }, line));
+  return html("li", {}, html("button", { type: "button", class: "item", "data-id": patch.id, onclick }, heading, badges(patch), below));
 }
 
 function factList(facts) {
@@ -44,8 +62,8 @@ function factList(facts) {
 function placeFacts(lon, lat) {
   const link = html("a", { href: `geo:${lat.toFixed(5)},${lon.toFixed(5)}?q=${lat.toFixed(5)},${lon.toFixed(5)}` }, "Navigate");
   return {
-    "Lon, lat": [html("code", {}, formatPlace(lon, lat)), matchMedia("(pointer: coarse)").matches && [" ", link]],
-    "In detail": data.monitored && html("code", {}, `canopywatch explain MAPS ${formatPlace(lon, lat)}`),
+    "Lon, lat": [html("code", { class: "place" }, formatPlace(lon, lat)), matchMedia("(pointer: coarse)").matches && [" ", link]],
+    "In detail": data.monitored && html("code", {}, "canopywatch explain MAPS ", html("span", { class: "place" }, formatPlace(lon, lat))),
   };
 }
 
@@ -64,21 +82,29 @@ function backgroundPair(layer) {
   return [html("div", { class: "pair" }, figures), side];
 }
 
-function patchPictures(patch, layer) {
+/** Shows each step of a patch's story between its two pictures, and then the pictures of one season. */
+function patchStory(patch, layer) {
   const history = data.histories[patch.id];
+  const steps = (patch.steps ?? []).map(([day, heading]) => [
+    html("h4", {}, heading),
+    history?.steps[day] && chipPair({ window: history.window, ...history.steps[day] }, layer.path),
+  ]);
   const [pair, side] = (history?.after ? [chipPair(history, layer.path), history.window[2]] : backgroundPair(layer)) ?? [];
-  if (!pair) return null;
-  const toggle = () => pair.classList.toggle("outline-hidden");
-  const button = html("button", { type: "button", class: "link", onclick: toggle }, "Outline on or off");
-  return [pair, html("div", { class: "tally quiet" }, `${formatLength(side * pixelMetres)} across`, button)];
+  const story = html("div", { id: "story" }, steps, pair && [steps.length && html("h4", {}, "In the same season"), pair]);
+  const button = linkButton("Outline on or off", () => story.classList.toggle("outline-hidden"));
+  return [story, pair && html("div", { class: "tally quiet" }, `${formatLength(side * pixelMetres)} across`, button)];
 }
 
 function patchSeries(patch) {
   const history = data.histories[patch.id];
-  const events = [[patch.onset_date, "dashed"], [patch.change_date, "solid"]].filter(([day]) => day);
-  const chart = history && seriesChart(history, "the patch", events);
-  const key = "The dashed line is the onset, and the solid one the confirmation. Rings mark the pictures' dates.";
-  return chart && [chart, html("p", { class: "quiet" }, key)];
+  const days = patch.steps?.map(([day]) => day) ?? [patch.changed];
+  const chart = history && seriesChart(history, "the patch", days.map((day) => [day, "dashed"]));
+  return chart && [chart, html("p", { class: "quiet" }, "Dashed lines mark the dates told above, and rings those of the pictures.")];
+}
+
+function neighbourLinks(patch) {
+  const link = (id) => (patchById.has(id) ? linkButton(`Patch ${id}`, () => select(patchById.get(id), { zoom: true })) : html("span", {}, `Patch ${id}`));
+  return patch.neighbours && html("span", { class: "neighbours" }, patch.neighbours.map(link));
 }
 
 function patchDetail(patch, layer) {
@@ -86,47 +112,22 @@ function patchDetail(patch, layer) {
   const summary = [className("change_kind", patch), optional(classes.confidence.get(patch.confidence), ([label]) => `, ${label.toLowerCase()} confidence`)];
   return [
     html("h2", {}, `Patch ${patch.id}, ${formatArea(patch.area_ha)}`, badges(patch)),
+    patch.when && html("p", {}, html("b", {}, patch.when)),
+    patch.stands && html("p", {}, userText(`Stand ${standNames(patch)}`)),
     summary[0] && html("p", {}, summary),
-    patchPictures(patch, layer),
+    patchStory(patch, layer),
     factList({
-      Began: optional(patch.onset_date, formatDay),
-      Confirmed: optional(patch.change_date, formatDay),
-      "Latest change": optional(patch.last_date, formatDay),
       "Newly added": patch.alert === "grew" && formatArea(patch.new_ha),
       "Newly worse": optional(patch.worsened_ha, formatArea),
-      Worsened: optional(patch.worsened_date, formatDay),
+      "That happened": patch.alert !== "new" && patch.news_when,
       Recovered: optional(patch.recovered_ha, (ha) => formatArea(ha) + recovered),
-      Stands: userText(patch.stands),
-      Groups: userText(patch.stand_groups),
+      "Next to": neighbourLinks(patch),
       Mark: patch.review && `${patch.review}${patch.review_date ? `, ${formatDay(patch.review_date)}` : ""}`,
       Cause: userText(patch.review_cause),
       Note: userText(patch.review_note),
+      "Earlier marks": userText(patch.review_history),
     }),
     patchSeries(patch),
     factList(placeFacts(patch.lon, patch.lat)),
-  ];
-}
-
-function standDetail(stand, lon, lat) {
-  const area = (field) => optional(stand[field], formatArea);
-  return [
-    html("h2", {}, userText(`Stand ${stand.stand_id ?? ""}`)),
-    factList({
-      Group: userText(stand.stand_group),
-      Forest: formatArea(stand.forest_ha ?? 0),
-      Changed: formatArea(stand.changed_ha ?? 0),
-      New: area("new_ha"),
-      Worsened: area("worsened_ha"),
-      Provisional: area("provisional_ha"),
-      Unseen: area("unseen_ha"),
-      Recovered: area("recovered_ha"),
-      "Marked real": area("real_ha"),
-      "Marked false": area("false_ha"),
-      "First change": optional(stand.first_change_date, formatDay),
-      "Last change": optional(stand.last_change_date, formatDay),
-      Kind: className("change_kind", stand),
-      Confidence: className("confidence", stand),
-      ...placeFacts(lon, lat),
-    }),
   ];
 }
