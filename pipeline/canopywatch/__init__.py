@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from canopywatch.display import make_logs_printable as _make_logs_printable
-
 if TYPE_CHECKING:
     from canopywatch.assess.accuracy import assess_accuracy as assess_accuracy
     from canopywatch.assess.builtup import assess_built_up as assess_built_up
@@ -93,8 +91,6 @@ _HOMES = {
     "growth_anomaly": "seasons.anomaly",
 }
 __all__ = sorted(_HOMES)
-
-_make_logs_printable(f"{__name__}.")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """The whole product on a simulated catalogue, scored against its known truth."""
 
-import logging
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -10,7 +9,7 @@ from pyproj import Transformer
 
 from canopywatch import cluster
 from canopywatch.core.geometry import LONLAT
-from canopywatch.display import Facts
+from canopywatch.display import Facts, get_logger
 from canopywatch.errors import InputError
 from canopywatch.fieldwork.alerts import Alerts, alerts
 from canopywatch.fieldwork.notify import describe_news
@@ -30,7 +29,7 @@ from canopywatch.state.format import alerts_archive_name
 from canopywatch.state.manifest import load_manifest
 from canopywatch.state.output import Output
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SIMULATED = "The scenes and the marks are simulated: this is no real forest."
 SCENARIO = Scenario(

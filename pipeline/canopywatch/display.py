@@ -9,8 +9,6 @@ from typing import Any, TextIO
 
 from canopywatch.errors import printable
 
-logger = logging.getLogger(__name__)
-
 _LONGEST_SETTING = 300
 
 
@@ -47,22 +45,21 @@ class PrintableStream:
         return getattr(self._stream, name)
 
 
-def make_logs_printable(prefix: str) -> None:
-    """Spell out control characters in the messages of all loggers whose names begin with `prefix`.
+class _PrintableLogger(logging.LoggerAdapter):
+    """Spells out control characters, which a filter could do only by changing the process."""
 
-    A logger's filter would miss the records of its children, and the handlers are the user's.
-    """
-    make_record = logging.getLogRecordFactory()
+    def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+        if self.isEnabledFor(level):
+            text = printable(str(msg) % args if args else str(msg))
+            self.logger.log(level, text, **{"stacklevel": 2} | kwargs)
 
-    def make_printable_record(*arguments: Any, **keywords: Any) -> logging.LogRecord:
-        record = make_record(*arguments, **keywords)
-        if (record.name or "").startswith(prefix):
-            with suppress(TypeError, ValueError):  # the handler reports a faulty format
-                if (safe := printable(message := record.getMessage())) != message:
-                    record.msg, record.args = safe, None
-        return record
 
-    logging.setLogRecordFactory(make_printable_record)
+def get_logger(name: str) -> logging.LoggerAdapter:
+    """Return a module's logger, whose messages may quote text from users' files and catalogues."""
+    return _PrintableLogger(logging.getLogger(name))
+
+
+logger = get_logger(__name__)
 
 
 def warn_user(message: str) -> None:

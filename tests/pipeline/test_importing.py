@@ -22,6 +22,7 @@ def settings():
             if isinstance(one, logging.Logger)
             and any(state := (one.level, [*one.filters], [*one.handlers], not one.propagate))
         },
+        "log records": logging.getLogRecordFactory(),
         "blosc": (numcodecs.blosc.use_threads, numcodecs.blosc.get_nthreads()),
         "environment": dict(os.environ),
         "warnings": ([*warnings.filters], warnings.showwarning),

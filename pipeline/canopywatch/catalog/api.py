@@ -1,6 +1,5 @@
 """Searching a STAC API with pystac-client, and asking it for no more than is needed."""
 
-import logging
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
@@ -12,9 +11,10 @@ from pystac_client import Client, ConformanceClasses, ItemSearch
 from canopywatch.catalog.documents import Documents, Json, resolve
 from canopywatch.catalog.fields import MALFORMED, time_of
 from canopywatch.catalog.transport import RetryingApiIO
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError, redact
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_ITEMS = 1_000_000
 PAGE_SIZE = 100

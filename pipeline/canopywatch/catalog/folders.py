@@ -4,7 +4,6 @@ Whole products are known by their names, and `catalog.downloads` reads their met
 are grouped by the date, tile and band in their paths. Archives count as folders.
 """
 
-import logging
 import os
 import re
 import tarfile
@@ -24,6 +23,7 @@ from canopywatch.catalog.items import FILE_BYTES, ORIGIN
 from canopywatch.catalog.listing import ENTRY_FILES, Listed
 from canopywatch.catalog.values import CONVERTED
 from canopywatch.core.scenes import SkipKind, SkippedScene
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError
 from canopywatch.io.filenames import (
     FileLabel,
@@ -38,7 +38,7 @@ from canopywatch.io.rasters import Header, read_raster
 from canopywatch.io.remote import UnreadableFileError
 from canopywatch.job import Source
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MOST_FILES = 2_000_000
 

@@ -1,6 +1,5 @@
 """Finding the files of a land-cover map that is published as a STAC collection."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,13 +13,14 @@ from canopywatch.catalog.listing import Listed, Listing, Query, UnknownCollectio
 from canopywatch.catalog.overlap import Overlap
 from canopywatch.catalog.providers import PROVIDERS, locate_catalog, provider_at
 from canopywatch.core.scenes import Asset
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.io.rasters import Header, read_raster
 from canopywatch.io.remote import RetryPolicy, UnreadableFileError
 from canopywatch.job import LandCover
 from canopywatch.job.area import WORLDCOVER
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Files = tuple[tuple[Asset, str], ...]
 """The files of one map in the order of their items' ids, each with its key in `remote.ACCESS`."""

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import logging
 from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,11 +12,12 @@ import shapely
 
 from canopywatch.catalog.api import Days, Narrowing, StacApi, check_item_count
 from canopywatch.catalog.documents import Documents, Json, links_of, resolve, stream_features
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.io.remote import ACCESS, RetryPolicy
 from canopywatch.io.remote.access import is_remote
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 ENTRY_FILES = ("catalog.json", "collection.json", "items.json")
 _USUAL_COLLECTION = "sentinel-2-l2a"

@@ -1,6 +1,5 @@
 """Finding the scenes of one of a job's sources."""
 
-import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -16,13 +15,14 @@ from canopywatch.catalog.listing import Listed, Listing, Query
 from canopywatch.catalog.overlap import Overlap
 from canopywatch.catalog.providers import locate_catalog
 from canopywatch.core.scenes import Scene, SkipKind, SkippedScene
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
 from canopywatch.io.remote import RetryPolicy
 from canopywatch.job import Source
 from canopywatch.job.area import WORLDCOVER
 from canopywatch.job.values import as_list
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_SCENES = 100_000
 

@@ -1,7 +1,6 @@
 """Sending pystac-client's requests with retries, pauses and pages that the server accepts."""
 
 import json
-import logging
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -11,10 +10,11 @@ from pystac_client.stac_api_io import StacApiIO
 
 from canopywatch.catalog.documents import Documents, Json, resolve
 from canopywatch.catalog.providers import provider_at
+from canopywatch.display import get_logger
 from canopywatch.errors import SourceError, redact
 from canopywatch.io.remote import UnreadableFileError
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _SMALLEST_PAGE = 5
 _TOO_LARGE_STATUSES = (400, 413, 422, 500, 502, 504)

@@ -7,7 +7,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import wraps
 from importlib import import_module
 from typing import Annotated, Any
@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import canopywatch
-from canopywatch.display import PrintableStream, make_logs_printable
+from canopywatch.display import PrintableStream
 from canopywatch.errors import CanopywatchError, printable, redact
 
 # By the panel of the help text in which they stand, as "module.function".
@@ -87,7 +87,15 @@ def _print_to_stderr(text: str) -> None:
 
 def _make_stderr_printable() -> None:
     """Cover other libraries' logs and warnings, and leave progress bars their codes."""
-    make_logs_printable("")
+    make_record = logging.getLogRecordFactory()
+
+    def make_printable_record(*arguments: Any, **keywords: Any) -> logging.LogRecord:
+        record = make_record(*arguments, **keywords)
+        with suppress(TypeError, ValueError):  # The handler reports a faulty format.
+            record.msg, record.args = printable(record.getMessage()), None
+        return record
+
+    logging.setLogRecordFactory(make_printable_record)
     format_warning = warnings.formatwarning
     warnings.formatwarning = lambda *parts, **more: printable(format_warning(*parts, **more))
 

@@ -19,10 +19,11 @@ from distributed.system import MEMORY_LIMIT
 from distributed.utils import get_mp_context
 
 from canopywatch.cluster.workers import check_releases, checking_new_workers, other_code_error
+from canopywatch.display import get_logger
 from canopywatch.errors import ClusterError, redact
 from canopywatch.job import Compute
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 WORKER_BYTES = 2 * 2**30
 CONNECT_S = 15

@@ -1,6 +1,5 @@
 """Handing blocks to the cluster, and showing their progress."""
 
-import logging
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +12,10 @@ from distributed import Client, Future, as_completed, get_worker, wait
 
 from canopywatch.cluster.workers import SOURCE_DIGEST, other_code_error
 from canopywatch.core.grid import Window
+from canopywatch.display import get_logger
 from canopywatch.errors import CanopywatchError, UnreadableScenesError
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 T = TypeVar("T")
 Block = TypeVar("Block")

@@ -1,7 +1,6 @@
 """Checking and fingerprinting users' rasters, such as forest masks and DEMs, around an area."""
 
 import hashlib
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +15,12 @@ from rasterio.io import DatasetReader
 from canopywatch.core.geometry import LONLAT, crs_name
 from canopywatch.core.grid import Window
 from canopywatch.cube.region import Region
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.io.rasters import Raster
 from canopywatch.io.resampling import Georeference, read_masked
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_SURVEY_BYTES = 256 * 2**20
 

@@ -1,6 +1,5 @@
 """Which pixels are forest, by a raster, polygons or a land-cover collection."""
 
-import logging
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
@@ -13,6 +12,7 @@ from canopywatch.core.geometry import box_in, fingerprint, mend, parts_of, repro
 from canopywatch.core.grid import Bounds, Grid
 from canopywatch.cube.ancillary import Survey, survey
 from canopywatch.cube.region import Region, read_polygons
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
 from canopywatch.io.rasters import Raster
 from canopywatch.io.resampling import BY_GROUND, exact_centres, sample_masked
@@ -20,7 +20,7 @@ from canopywatch.io.vectors import VECTOR_SUFFIXES, suffix_of
 from canopywatch.job import Area, LandCover
 from canopywatch.job.area import WORLDCOVER
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _ROLE = "forest mask"
 _WORLDCOVER_FOREST = (10, 95)

@@ -1,6 +1,5 @@
 """A job's whole cube as a lazy xarray Dataset, each chunk of which is loaded like a block."""
 
-import logging
 import math
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,9 +18,10 @@ from canopywatch.core.scenes import Acquisition
 from canopywatch.core.signals import QUALITY
 from canopywatch.cube.loading import BlockLoader, correct_topography, describe
 from canopywatch.cube.specification import CubeSpec
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, UnreadableScenesError
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 CHUNK_PIXELS, CHUNK_DATES = 512, 16
 MAX_CHUNKS = 5_000_000

@@ -1,6 +1,5 @@
 """Choosing the scenes, grid and bands of a job, and opening them as a lazy cube."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,11 +19,12 @@ from canopywatch.cube.search import (
     usual_bands,
 )
 from canopywatch.cube.specification import CubeSpec, Placement, place, with_only_bands
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError, UnreadableScenesError
 from canopywatch.job import Job, as_job
 from canopywatch.job.signals import bands_of, choose_signals
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 TOLERATED_SHARE, TOLERATED_COUNT = 0.25, 5
 """More unreadable scenes than both are an outage, and maps made without them would mislead."""

@@ -1,6 +1,5 @@
 """The ground that a job's [area] names, by a box, a file, WKT or a Sentinel-2 tile."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ from canopywatch.core.geometry import (
     unwrap,
 )
 from canopywatch.core.grid import Bounds
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
 from canopywatch.io.vectors import Features, parse_wkt, read_features
 from canopywatch.job import Area
@@ -34,7 +34,7 @@ _ROW_CYCLE_M = len(_ROWS) * _SQUARE_M
 _DEGREE_M = 111_000
 _COARSEST_PIXEL_M = 60
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_EXTENT_KM = 3000
 MAX_VERTICES = 5_000_000

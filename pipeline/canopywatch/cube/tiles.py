@@ -4,7 +4,6 @@ A GeoTIFF can only be fetched and decoded in whole tiles, and a tile may cover m
 one task works through such blocks in turn, this cache lets it fetch each tile once.
 """
 
-import logging
 import shutil
 import tempfile
 import threading
@@ -20,8 +19,9 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window as FileWindow
 
 from canopywatch.core.grid import Window
+from canopywatch.display import get_logger
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SMALLEST_TILE = 128
 """Tiles with a shorter side are not worth keeping. That includes the strips of untiled files."""

@@ -144,7 +144,7 @@ class ControlledCusum:
 
     def _first_kinds(self, scan: np.ndarray, pixels: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return the kind at confirmation of the alerted `pixels`, given as rows and columns."""
-        means, steps = self._magnitudes(scan)[:, *pixels], scan[tracks.STEP][pixels]
+        means, steps = self._magnitudes(scan)[:, pixels[0], pixels[1]], scan[tracks.STEP][pixels]
         return life.first_kind(self.watched, means, steps)
 
     def _magnitudes(self, scan: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """`detect`: any method, mapped lazily over the chunks of an xarray cube."""
 
-import logging
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -38,6 +37,7 @@ from canopywatch.detectors.percentiles import (
     percentile,
 )
 from canopywatch.detectors.registry import build_method
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.defaults import OWN_METHOD
@@ -46,7 +46,7 @@ from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.job.values import parse_day
 from canopywatch.kernels.irls import MAX_DATES
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _CHUNK_BYTES = 384 * 2**20
 _WIDEST = 1024

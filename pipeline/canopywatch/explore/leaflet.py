@@ -1,6 +1,5 @@
 """The map's widgets. Only this module needs the notebook extra."""
 
-import logging
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from html import escape
@@ -10,6 +9,7 @@ import ipyleaflet
 import ipywidgets
 import numpy as np
 
+from canopywatch.display import get_logger
 from canopywatch.errors import CanopywatchError, redact
 from canopywatch.explore.explanation import Explanation
 from canopywatch.explore.imagery import colour_bands
@@ -19,7 +19,7 @@ from canopywatch.io.storage import Folder
 from canopywatch.pages.quicklooks import Stretch, image_url
 from canopywatch.products.styles import STATUS_CLASSES, month_colours
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _HEIGHT = 560
 _HINT = "Click a pixel to see why it has its status."

@@ -24,6 +24,7 @@ import pandas as pd
 
 from canopywatch.core.dates import today
 from canopywatch.core.record import area_title
+from canopywatch.display import get_logger
 from canopywatch.errors import BusyError, CanopywatchError, InputError, redact
 from canopywatch.fieldwork.alerts import Alerts, alerts, describe_areas, describe_past, one_line
 from canopywatch.io.storage import Folder
@@ -33,7 +34,7 @@ from canopywatch.state.format import NOTIFIED_FILE
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _LISTED, _LONGEST_NAME, _LONGEST_ERROR = 5, 60, 500
 _FACTS = {

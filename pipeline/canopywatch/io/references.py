@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from datetime import date
@@ -13,6 +12,7 @@ import numpy as np
 
 from canopywatch.core.dates import decode_dates
 from canopywatch.core.grid import Grid
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
 from canopywatch.io.labels import (
     CHANGE,
@@ -35,7 +35,7 @@ from canopywatch.io.resampling import BY_PIXEL, sample_masked
 from canopywatch.io.tables import Column, Sheet, plain
 from canopywatch.io.vectors import suffix_of
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 NO_PROBABILITY_SAMPLE = (
     "Review marks are no probability sample: people chose which alerts to check, and nothing that "

@@ -5,7 +5,6 @@ Numbers and dates are read as people spell them. A column's clear cells settle i
 
 import csv
 import io
-import logging
 import re
 import unicodedata
 from bisect import bisect
@@ -19,11 +18,12 @@ from typing import Any
 
 import numpy as np
 
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.io.text import read_text
 from canopywatch.io.workbooks import Cell, read_workbook
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")

@@ -1,13 +1,13 @@
 """Users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
-import logging
 import re
 from pathlib import Path
 
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 MAX_TEXT_BYTES = 256 * 2**20
 

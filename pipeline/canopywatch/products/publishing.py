@@ -11,7 +11,6 @@ stages in its state, calls `publish`.
 
 import hashlib
 import json
-import logging
 import os
 import sqlite3
 import uuid
@@ -25,6 +24,7 @@ from xml.etree import ElementTree
 
 import shapely
 
+from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.io.labels import meaning_of
 from canopywatch.io.scratch import scratch_folder
@@ -40,7 +40,7 @@ from canopywatch.products.geopackage import (
 from canopywatch.products.styles import is_default_style
 from canopywatch.products.summary import ITEM_FILE, OVERVIEW_FILE, REPORT_FILE
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 EDITED_FOLDER = "edited"
 RECORD_FILE = ".published.json"

@@ -89,14 +89,20 @@ def date_fields(counts: np.ndarray, layers: tuple[Layer, ...]) -> dict[str, np.n
     if ONSET_DATE not in layers:
         return {}
     keys, pixels, first_views = np.frombuffer(b"".join(counts), np.int64).reshape(-1, 3).T
-    patches = np.repeat(np.arange(len(counts)), [len(own) // (3 * 8) for own in counts])
+    patches = np.arange(len(counts)).repeat([len(own) // (3 * 8) for own in counts])
     cells, days = patches * _TOPICS + (keys >> _DAY_BITS), keys % (1 << _DAY_BITS)
     totals, seen = (np.bincount(cells, n, len(counts) * _TOPICS) for n in (pixels, first_views))
     order, medians = np.lexsort((days, cells)), np.zeros(len(totals), np.int64)
     middles = (totals.cumsum() - totals // 2)[totals > 0]
     medians[totals > 0] = days[order][np.searchsorted(pixels[order].cumsum(), middles)]
-    medians, totals, seen = (values.reshape(-1, _TOPICS) for values in (medians, totals, seen))
+    return _name_fields(
+        *(values.reshape(-1, _TOPICS) for values in (medians, totals, seen)), layers=layers
+    )
 
+
+def _name_fields(*tables: np.ndarray, layers: tuple[Layer, ...]) -> dict[str, np.ndarray]:
+    """Make the fields from three tables by patch and topic: median days, pixels and first views."""
+    medians, totals, seen = tables
     fields = {FIRST_CHANGED_DATE: from_day_numbers(medians[:, _ONSET])}
     if LAST_INTACT_DATE in layers:
         fields = {LAST_INTACT_DATE.name: from_day_numbers(medians[:, _LAST_INTACT])} | fields

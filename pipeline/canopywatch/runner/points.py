@@ -6,7 +6,6 @@ they skip unreadable scenes under the same rules as a run.
 """
 
 import json
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -26,6 +25,7 @@ from canopywatch.cube.loading import read_observations
 from canopywatch.cube.search import open_site, require_history
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.detectors.base import Method
+from canopywatch.display import get_logger
 from canopywatch.errors import StateError, UnreadableScenesError
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
@@ -40,7 +40,7 @@ from canopywatch.state.format import AREA_PERCENTILES_FILE, acquisition_key, bin
 from canopywatch.state.manifest import Manifest, as_continued, load_manifest
 from canopywatch.state.output import Output, explaining_storage
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 T = TypeVar("T")
 

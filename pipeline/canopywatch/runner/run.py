@@ -1,6 +1,5 @@
 """`run`: bring a job's maps up to date."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from canopywatch.core.grid import Layout
 from canopywatch.core.record import BlockCounts, RunRecord
 from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.search import open_site, require_history
+from canopywatch.display import get_logger
 from canopywatch.errors import StateError, UnreadableScenesError
 from canopywatch.fieldwork.alerts import archived_update
 from canopywatch.fieldwork.marks import marks_digest
@@ -51,7 +51,7 @@ from canopywatch.state.manifest import (
 )
 from canopywatch.state.output import Output, explaining_storage
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 _THREADS_SUFFICE_PIXELS, _THREADS_SUFFICE_PASSES = 2**23, 8
 """A rerun this small is over before worker processes would have started."""

@@ -5,7 +5,6 @@ turns, so that the whole period is listed again every `CYCLE_DAYS`. The rest of 
 from the state.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +15,12 @@ from canopywatch.catalog.api import PAGE_SIZE, Days, Narrowing
 from canopywatch.core.dates import today
 from canopywatch.core.scenes import Scene, SkippedScene
 from canopywatch.cube.region import Region
+from canopywatch.display import get_logger
 from canopywatch.job import Job
 from canopywatch.job.signals import bands_of
 from canopywatch.state.manifest import Manifest, SearchRecord, public_address
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 RECENT_DAYS = 14
 """Scenes of this many days before the end of the last search are looked for in every run."""

@@ -1,6 +1,5 @@
 """From a job, and what earlier runs stored, to the scenes, grid and method of this run."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from canopywatch.cube.search import (
 from canopywatch.cube.specification import CubeSpec, with_only_bands
 from canopywatch.detectors.base import Method
 from canopywatch.detectors.registry import build_method, check_own_detector
+from canopywatch.display import get_logger
 from canopywatch.errors import StateError
 from canopywatch.job import Job
 from canopywatch.job.signals import bands_of, choose_signals
@@ -23,7 +23,7 @@ from canopywatch.state.manifest import Manifest, refuse_changes, relist
 # The releases' reference names `open_cube` by this module.
 __all__ = ["RunSetup", "open_cube", "set_up"]
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 @dataclass(frozen=True)

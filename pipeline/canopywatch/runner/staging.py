@@ -1,6 +1,5 @@
 """Writing a run's products aside, or carrying over those that still hold."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -16,6 +15,7 @@ from canopywatch.core.geometry import LONLAT, reproject
 from canopywatch.core.grid import Grid, Layout
 from canopywatch.core.record import NewAlerts, RunRecord
 from canopywatch.detectors import stress
+from canopywatch.display import get_logger
 from canopywatch.errors import StateError
 from canopywatch.fieldwork.alerts import archived_alerts
 from canopywatch.fieldwork.marked_tables import finish_tables, stage_tables
@@ -35,7 +35,7 @@ from canopywatch.runner.setup import RunSetup
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 
 @dataclass(frozen=True)

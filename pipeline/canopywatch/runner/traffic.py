@@ -4,7 +4,6 @@ A sampled scene's headers give the size of each tile, and an overview of its clo
 which tiles a run would pass over. A tile counts once for each group of blocks that reads it.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from canopywatch.core.scenes import Asset, Scene
 from canopywatch.core.signals import QUALITY
 from canopywatch.cube import masks
 from canopywatch.cube.specification import CubeSpec, bounds_in
+from canopywatch.display import get_logger
 from canopywatch.io.rasters import read_raster
 from canopywatch.io.remote import ACCESS, RetryPolicy, UnreadableFileError
 from canopywatch.io.remote.access import is_remote
@@ -29,7 +29,7 @@ from canopywatch.io.remote.ranges import HEADER_BYTES
 from canopywatch.io.tiling import Tiling, read_tiling
 from canopywatch.runner.groups import group_blocks, mask_margin
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 SAMPLED_SCENES = 64
 _MASK_SIDE = 512

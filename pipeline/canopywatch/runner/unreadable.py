@@ -1,6 +1,5 @@
 """Finding the scenes that cannot be read, and deciding whether a run may go on without them."""
 
-import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -15,6 +14,7 @@ from canopywatch.cube.loading import read_observations
 from canopywatch.cube.offset import settle
 from canopywatch.cube.opening import TOLERATED_COUNT, refuse_outage
 from canopywatch.cube.specification import CubeSpec
+from canopywatch.display import get_logger
 from canopywatch.errors import ReadFailure, SourceError, UnreadableScenesError
 from canopywatch.io.remote import ACCESS, RetryPolicy, UnreadableFileError
 from canopywatch.io.remote.access import is_remote
@@ -23,7 +23,7 @@ from canopywatch.runner.record import new_scenes
 from canopywatch.runner.setup import RunSetup
 from canopywatch.state.manifest import Manifest
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Unreadable = tuple[tuple[ReadFailure, Window], ...]
 """Each failure with the block in which it showed."""

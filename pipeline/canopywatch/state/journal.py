@@ -6,19 +6,19 @@ whose file is missing or damaged is read from the source.
 """
 
 import io
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from canopywatch.core.observations import Codes, Floats
+from canopywatch.display import get_logger
 from canopywatch.io.storage import Folder
 from canopywatch.state.arrays import checksum, compress, decompress
 from canopywatch.state.checkpoints import Link
 from canopywatch.state.format import CLOUDY_SUFFIX, OBSERVED_SUFFIX, journal_stem
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 Bands = Mapping[str, Codes | Floats]
 """The masked bands of some acquisitions, before any topographic correction."""

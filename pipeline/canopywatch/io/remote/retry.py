@@ -1,6 +1,5 @@
 """Telling transient faults from permanent ones, and repeating requests after the former."""
 
-import logging
 import random
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -10,9 +9,10 @@ from http.client import responses
 from time import sleep
 from typing import Protocol, Self, TypeVar
 
+from canopywatch.display import get_logger
 from canopywatch.errors import ReadFailure, SourceError, redact
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 T = TypeVar("T")
 

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import io
 import json
-import logging
 import re
 import zipfile
 import zlib
@@ -27,9 +26,10 @@ from PIL import Image
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.observations import Observations, Series
 from canopywatch.core.signals import COMMON_NAMES, RADAR_BANDS
+from canopywatch.display import get_logger
 from canopywatch.io.storage import Folder
 
-logger = logging.getLogger(__name__)
+logger = get_logger(__name__)
 
 HISTORY_KEPT = timedelta(days=750)
 """Two years offer a second chance of a clear picture of each season."""
