@@ -2,6 +2,7 @@
 
 import email
 import email.policy
+import hashlib
 import json
 import logging
 import socket
@@ -12,6 +13,7 @@ import pytest
 from aiosmtpd.controller import Controller
 
 import canopywatch as cw
+from canopywatch.state.format import STATE_FOLDER
 from support.dialects import BUILT_PERIOD
 from support.weekly import MARKUP
 
@@ -22,9 +24,10 @@ NOTIFY = {"urls_env": "FOREST_NOTIFY"}
 class _Hook(BaseHTTPRequestHandler):
     def do_POST(self):
         message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        if self.server.status == 200:
-            self.server.messages.append(message)
-        self.send_response(self.server.status)
+        status = 401 if "wrong" in self.path else self.server.status
+        if status == 200:
+            self.server.messages.append(message | {"path": self.path})
+        self.send_response(status)
         self.end_headers()
 
     def log_message(self, *arguments):
@@ -83,6 +86,50 @@ def test_a_failed_delivery_is_made_up_for_once_and_no_secret_shows(
     assert SECRET not in caplog.text
     files = (path for path in watch.output.rglob("*") if path.is_file())
     assert not [path for path in files if SECRET.encode() in path.read_bytes()]
+
+
+def release_key(address):
+    return hashlib.sha256(address.encode()).hexdigest()[:4]
+
+
+def told_paths(hook):
+    return sorted(message["path"].rpartition("/")[2] for message in hook.messages)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "told"),
+    [
+        (["wrong"], ["right"], ["right"]),
+        (["a", "wrong"], ["right", "a"], ["a", "a", "right"]),
+        (["a", "wrong"], ["right"], ["a", "right"]),
+    ],
+)
+def test_a_corrected_address_gets_the_undelivered_alerts(
+    watch, items, hook, monkeypatch, before, after, told
+):
+    for secrets in (before, after, after):
+        monkeypatch.setenv("FOREST_NOTIFY", " ".join(f"{hook.url}/{each}" for each in secrets))
+        watch.run(items, notify=NOTIFY)
+    assert told_paths(hook) == told
+    record = json.loads(next(watch.output.rglob("notified.json")).read_text())
+    assert record == {"json://": [{"run": 4, "stale": None}] * len(after)}
+
+
+def test_addresses_with_one_hash_are_both_told(watch, items, hook, monkeypatch):
+    by_key, number = {}, 0
+    while (other := by_key.setdefault(release_key(f"{hook.url}/{number}"), number)) == number:
+        number += 1
+    monkeypatch.setenv("FOREST_NOTIFY", f"{hook.url}/{other} {hook.url}/{number}")
+    watch.run(items, notify=NOTIFY)
+    assert told_paths(hook) == sorted([str(other), str(number)])
+
+
+@pytest.mark.parametrize(("known", "run", "count"), [("", 1, 0), ("", 0, 1), ("/wrong", 0, 1)])
+def test_the_record_of_a_release_is_honoured(watch, hook, known, run, count):
+    file, key = watch.output / STATE_FOLDER / "notified.json", release_key(hook.url + known)
+    file.write_text(json.dumps({key: {"run": run}}))
+    watch.run(notify=NOTIFY)
+    assert len(hook.messages) == count and f'"{key}"' not in file.read_text()
 
 
 def test_a_failure_is_told_and_still_raised(watch, hook):
