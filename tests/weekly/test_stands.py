@@ -111,7 +111,7 @@ def thinned_then_felled(felled_to):
     series = built_series()
     for number, product in enumerate(series[26:], 26):
         for band, step in {"B04": 900, "B8A": -1200, "B11": 1400}.items():
-            size, right = RESOLUTIONS[band] // 10, felled_to if number >= 33 else 8
+            size, right = RESOLUTIONS[band] // 10, felled_to if number >= 29 else 8
             corner = product.pixels[band][24 // size : 30 // size, 2 // size : right // size]
             corner[:] = corner + step * (1.0 if number >= 33 else 0.4)
     return series
