@@ -14,9 +14,18 @@ from pyproj import CRS
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from canopywatch.core.geometry import LONLAT, reproject
+from canopywatch.core.geometry import LONLAT, transformer
 from canopywatch.core.grid import Grid, Window
 from canopywatch.products.spans import Spans, WindowSpans
+
+
+def onto_map(shapes: np.ndarray, crs: CRS, epsg: int) -> np.ndarray:
+    """Transform outlines of pixels back to the map's CRS, vertex by vertex as they left it.
+
+    `reproject` would add vertices, which takes long for speckled polygons.
+    """
+    project = transformer(crs, CRS.from_epsg(epsg)).transform
+    return shapely.transform(shapes, project, interleaved=False)
 
 
 def spans_of(shapes: Sequence[shapely.Geometry] | np.ndarray, grid: Grid) -> WindowSpans:
@@ -50,7 +59,7 @@ class Grounds:
     @classmethod
     def of_lonlat(cls, shapes: Sequence[shapely.Geometry], grid: Grid) -> Self:
         """Find the pixels of polygons in longitude and latitude."""
-        return cls.of(reproject(np.array(shapes, object), LONLAT, CRS.from_epsg(grid.epsg)), grid)
+        return cls.of(onto_map(np.array(shapes, object), LONLAT, grid.epsg), grid)
 
     def on(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of an index into `pixels` and a polygon that covers that pixel."""

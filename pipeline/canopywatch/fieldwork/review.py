@@ -18,7 +18,7 @@ from canopywatch.core.grid import Grid
 from canopywatch.display import Facts
 from canopywatch.errors import InputError, StateError
 from canopywatch.fieldwork.alerts import Row, archived_alerts, finished_run, read_patches
-from canopywatch.fieldwork.ground import Grounds
+from canopywatch.fieldwork.ground import Grounds, onto_map
 from canopywatch.fieldwork.listed import CHANGE_DATES, ListedGround, newest_change
 from canopywatch.fieldwork.marked_tables import stage_tables
 from canopywatch.fieldwork.marks import Mark, Visit, load_marks, marks_digest, save_marks
@@ -349,4 +349,4 @@ def _read(file: Path, layer: str | None, epsg: int) -> tuple[Sheet, np.ndarray |
         if sheet.find(*_HEADINGS["patch"]) and not has_places:
             return sheet, None
     places, sheet = read_places(file, layer=layer)
-    return sheet, places.in_crs(epsg)
+    return sheet, onto_map(places.geometries, places.crs, epsg) if places.crs else places.geometries
