@@ -6,7 +6,7 @@ import platform
 import re
 from pathlib import Path
 
-from benchmarks import archives, kernel, network, runs, seasons
+from benchmarks import archives, kernel, network, runs, seasons, storm
 from benchmarks.table import HEADER
 
 PARTS = {
@@ -22,6 +22,7 @@ PARTS = {
     "planning": network.planning,
     "start": runs.start_up,
     "area": runs.over_more_ground,
+    "storm": storm.findings,
     "tile": runs.whole_tile,
 }
 
