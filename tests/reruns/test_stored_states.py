@@ -1,6 +1,6 @@
 """Every release continues the states that earlier ones stored.
 
-`support.stored_states` and `support.stored_detectors` made the archives, on those releases.
+The modules `support.stored_*` made the archives, on those releases.
 """
 
 import shutil
@@ -19,8 +19,9 @@ from canopywatch.state.checkpoints import build_chain
 from canopywatch.state.format import binding_settings, block_seed, job_seed, products_digest
 from canopywatch.state.manifest import as_continued, load_manifest
 from canopywatch.state.output import Output
-from support import stored_detectors, stored_states
+from support import stored_detectors, stored_patches, stored_states
 from support.dialects import write_series
+from support.layer_sources import read_patches
 from support.stored_detectors import FOLDER, layers_in
 from support.watching import DIALECT, two_cuts
 
@@ -80,6 +81,28 @@ def test_the_first_releases_alerts_can_be_listed_and_reviewed(tmp_path):
     found.table.assign(review="real").to_csv(tmp_path / "marks.csv")
     assert cw.review(output, tmp_path / "marks.csv").taken == len(found) > 0
     assert set(cw.alerts(output, since=0).table["review"]) == {"real"}
+
+
+@pytest.mark.parametrize("catalogue", ["items.json", "all.json"])
+def test_fellings_that_a_release_joined_are_split_without_loss_or_news(tmp_path, catalogue):
+    job = cw.Job.from_file(unpack(stored_patches.ARCHIVE, tmp_path) / "job.toml")
+    output = tmp_path / "out"
+    (joined,) = read_patches(output)
+    assert (joined["id"], joined["area_ha"], joined["review"]) == (1, 2.16, "real")
+    archived = sorted((output / "alerts").iterdir())
+    (tmp_path / catalogue).replace(tmp_path / "items.json")
+
+    for _ in range(2):
+        assert cw.run(job).to_dict()["new_alerts"]["area_ha"] == 0
+        patches = {patch["id"]: patch for patch in read_patches(output)}
+        found = {n: (p["area_ha"], p["first_changed_date"][:4]) for n, p in patches.items()}
+        assert found == {1: (0.72, "2021"), 2: (1.44, "2022")}
+        assert {(p["review"], p["review_note"]) for p in patches.values()} == {
+            ("real", "seen whole")
+        }
+        assert sorted((output / "alerts").iterdir()) == archived
+    listed = cw.alerts(job, since=0).table
+    assert dict(zip(listed.patch_id, listed.review, strict=True)) == {1: "real", 2: "real"}
 
 
 @pytest.mark.parametrize("name", stored_states.DETECTORS)

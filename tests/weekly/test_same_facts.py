@@ -15,7 +15,7 @@ import canopywatch as cw
 from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid
 from canopywatch.fieldwork.alerts import _unseen
-from canopywatch.fieldwork.marks import load_marks
+from canopywatch.fieldwork.marks import VERDICTS, load_marks
 from canopywatch.fieldwork.notify import describe_news
 from canopywatch.io.storage import Folder
 from canopywatch.products.news import areas_as_text, news_on_ground, on_grid, read_alerts
@@ -58,6 +58,14 @@ def announced(watch, after_run):
     return [burn((shape, 1) for shape in shapes[own]) > 0 for own in (~is_worse, is_worse)]
 
 
+def marked(watch):
+    """Masks of the ground that is marked real and false, where the latest mark counts."""
+    marks = load_marks(Folder.at(watch.output))
+    codes = [1 + VERDICTS.index(each.visit.review) for each in marks]
+    drawn = burn(zip(on_grid([each.ground for each in marks], GRID), codes, strict=True))
+    return drawn == 1, drawn == 2
+
+
 def ha(mask):
     return pytest.approx(mask.sum() / 100)
 
@@ -73,10 +81,7 @@ def check_list(watch, ids, since, after_run):
     new, worsened = (mask & (ids > 0) for mask in announced(watch, after_run))
     found = cw.alerts(watch.output, since=since)
     assert set(found.table.patch_id) == set(ids[new | worsened])
-    marked = burn(
-        (shape, 1)
-        for shape in on_grid([m.ground for m in load_marks(Folder.at(watch.output))], GRID)
-    )
+    is_marked = np.logical_or(*marked(watch))
     for row in found.table.itertuples():
         own = ids == row.patch_id
         news = own & (new | worsened)
@@ -85,7 +90,7 @@ def check_list(watch, ids, since, after_run):
         assert set(row.alert_stands.split("; ")) == {s for s in STANDS if news[zones()[s]].any()}
         place = on_grid([shapely.Point(row.lon, row.lat)], GRID)[0]
         assert news[burn([(place.buffer(8), 1)]) > 0].any()
-        assert pd.isna(row.review) or marked[news].all()
+        assert pd.isna(row.review) or is_marked[news].all()
     if len(found):
         told = areas_as_text(*(mask.sum() / 100 for mask in (new, worsened, new | worsened)))
         assert told in repr(found) and told in next(describe_news(found, date(2022, 1, 1)))
@@ -109,6 +114,9 @@ def check_products(watch):
     assert sum(a["properties"]["area_ha"] for a in watch.new_alerts()) == ha(
         (new | worsened) & is_update
     )
+    # A mark that has lapsed is only history, and its ground counts as unmarked.
+    standing = np.isin(ids, [key for key, patch in patches.items() if patch.get("review")])
+    real, false = (mask & standing for mask in marked(watch))
     for name, key in (("stands", "stand_id"), ("stand_groups", "stand_group")):
         text = pd.read_csv(watch.output / f"{name}.csv", dtype={key: str})
         for table in (text, layer_table(watch.output / f"{name}.gpkg")):
@@ -116,6 +124,8 @@ def check_products(watch):
                 zone = zones()[getattr(row, key).removeprefix("'")]
                 figures = (row.changed_ha, row.new_ha, row.worsened_ha)
                 assert figures == (ha(zone & (ids > 0)), ha(zone & new), ha(zone & worsened))
+                verdicts = (getattr(row, "real_ha", 0), getattr(row, "false_ha", 0))
+                assert verdicts == (ha(zone & real), ha(zone & false))
                 if shares := Counter(ids[zone & (ids > 0)].tolist()):
                     days = {number: patches[number]["first_changed_date"] for number in shares}
                     assert shares[row.main_patch_id] == max(shares.values())
@@ -155,8 +165,11 @@ def test_every_figure_is_equal_in_every_product(tmp_path, seed):
     updates = []
     for step in ["scenes", *random.permutation(["scenes", "scenes", "night", "mark", "restart"])]:
         if step == "mark":
-            patch = random.choice(cw.alerts(watch.output, since=0).table.patch_id)
-            cw.review(watch.output, mark(watch, tmp_path / "visit.csv", patch, review="real"))
+            listed = random.permutation(cw.alerts(watch.output, since=0).table.patch_id)
+            for patch, verdict in zip(listed[:2], ("real", "false"), strict=True):
+                visit = mark(watch, tmp_path / f"{verdict}.csv", patch, review=verdict)
+                cw.review(watch.output, visit)
+            assert all(mask.any() for mask in marked(watch))
         else:
             watch.run(
                 items[: next(counts)] if step == "scenes" else None, restart=step == "restart"
