@@ -7,14 +7,18 @@ import json
 import logging
 import socket
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 from aiosmtpd.controller import Controller
 
 import canopywatch as cw
+from canopywatch.fieldwork.notify import Notifier
 from canopywatch.state.format import STATE_FOLDER
 from support.dialects import BUILT_PERIOD
+from support.watching import Watch
 from support.weekly import MARKUP
 
 SECRET = "hunter2token"
@@ -112,7 +116,44 @@ def test_a_corrected_address_gets_the_undelivered_alerts(
         watch.run(items, notify=NOTIFY)
     assert told_paths(hook) == told
     record = json.loads(next(watch.output.rglob("notified.json")).read_text())
-    assert record == {"json://": [{"run": 4, "stale": None}] * len(after)}
+    assert record["json://"] == [{"run": 4, "stale": None}] * len(after)
+
+
+@pytest.mark.parametrize(
+    ("history", "sent_since"),
+    [
+        (["a://x a://wrong", "a://x", "a://x a://right"], 1),
+        (["a://x b://wrong", "a://x", "a://x b://right"], 1),
+        (["a://x b://wrong", "a://right"], 1),
+        (["a://wrong b://wrong c://x", "c://x", "a://y c://x", "a://y b://right c://x"], 1),
+        (["a://x b://wrong", "a://x", "a://x b://y", "a://x b://y c://right"], 4),
+        (["a://x b://y", "a://x", "a://x b://right"], 3),
+    ],
+)
+def test_the_debt_of_a_removed_address_reaches_its_successor(
+    tmp_path, monkeypatch, history, sent_since
+):
+    sent = {}
+
+    def tell(self, address, before, manifest):
+        sent[address.partition("://")[2]] = before.run
+        return None if "wrong" in address else replace(before, run=manifest.run)
+
+    monkeypatch.setattr(Notifier, "_tell", tell)
+    job = Watch(tmp_path).job()
+    for last_run, addresses in enumerate(history, 1):
+        notifier = Notifier(job, tuple(addresses.split()))
+        notifier.begin(SimpleNamespace(run=last_run))
+        notifier.finish(SimpleNamespace(run=last_run + 1))
+    assert sent["right"] == sent_since
+
+
+def test_a_restart_after_a_damaged_manifest_still_tells_its_alerts(watch, items, hook):
+    for _ in range(2):
+        watch.run(notify=NOTIFY)
+    (watch.output / STATE_FOLDER / "zarr.json").write_text("{")
+    watch.run(items, restart=True, notify=NOTIFY)
+    assert len(hook.messages) == 1 and "1.44 ha new" in hook.messages[0]["message"]
 
 
 def test_addresses_with_one_hash_are_both_told(watch, items, hook, monkeypatch):

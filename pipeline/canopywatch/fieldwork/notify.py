@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from datetime import date
+from operator import attrgetter
 from typing import Any, Self
 
 import pandas as pd
@@ -58,6 +59,9 @@ class _Told:
 
 _Record = dict[str, list[_Told]]
 """By scheme, an entry for each address in the order in which they are given."""
+_REMOVED = "removed"
+"""The record's key for addresses that were removed while they were owed alerts."""
+_run_of = attrgetter("run")
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,14 +114,25 @@ class Notifier:
         if not self.addresses:
             return
         last_run, groups, stored = previous.run if previous else 0, self._by_scheme(), self._load()
+        if not previous:
+            # Without a manifest, runs count on from the archive, and so may repeat told numbers.
+            latest = _Told(Output(Folder(self.job.output)).last_archived_run())
+            stored = {s: [min(e, latest, key=_run_of) for e in own] for s, own in stored.items()}
+        removed = stored.pop(_REMOVED, [])
+        added = len(self.addresses) - sum(map(len, stored.values()))
         kept = {s: own for s, own in stored.items() if len(own) == len(groups.get(s, ()))}
         # An address that has gone may have come back corrected, so others inherit its debt.
         loose = [entry for scheme in stored.keys() - kept.keys() for entry in stored[scheme]]
-        owed = _Told(min([last_run, *(entry.run for entry in loose)]))
+        if added > 0:
+            loose += removed
+            removed = sorted(removed, key=_run_of)[:-added]
+        owed = _Told(min([last_run, *map(_run_of, loose)]))
+        if added < 0 and owed.run < last_run:
+            # Its successor may be any of the remaining addresses, or one that is added later.
+            kept = {s: [min(entry, owed, key=_run_of) for entry in own] for s, own in kept.items()}
+            removed += [owed] * -added
         told = {scheme: kept.get(scheme, [owed] * len(own)) for scheme, own in groups.items()}
-        if told.keys() == kept.keys() and owed.run < last_run:
-            told = stored
-        self._save(told)
+        self._save(told | ({_REMOVED: removed} if removed else {}))
 
     def finish(self, manifest: Manifest) -> list[str]:
         """Send each address what it has not been told, and return a warning for each failure."""
