@@ -10,22 +10,11 @@ from typing import Self
 
 import numpy as np
 import shapely
-from pyproj import CRS
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from canopywatch.core.geometry import LONLAT, transformer
 from canopywatch.core.grid import Grid, Window
+from canopywatch.products.grouping import connected
+from canopywatch.products.news import on_grid
 from canopywatch.products.spans import Spans, WindowSpans
-
-
-def onto_map(shapes: np.ndarray, crs: CRS, epsg: int) -> np.ndarray:
-    """Transform outlines of pixels back to the map's CRS, vertex by vertex as they left it.
-
-    `reproject` would add vertices, which takes long for speckled polygons.
-    """
-    project = transformer(crs, CRS.from_epsg(epsg)).transform
-    return shapely.transform(shapes, project, interleaved=False)
 
 
 def spans_of(shapes: Sequence[shapely.Geometry] | np.ndarray, grid: Grid) -> WindowSpans:
@@ -59,7 +48,7 @@ class Grounds:
     @classmethod
     def of_lonlat(cls, shapes: Sequence[shapely.Geometry], grid: Grid) -> Self:
         """Find the pixels of polygons in longitude and latitude."""
-        return cls.of(onto_map(np.array(shapes, object), LONLAT, grid.epsg), grid)
+        return cls.of(on_grid(shapes, grid), grid)
 
     def on(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs of an index into `pixels` and a polygon that covers that pixel."""
@@ -82,6 +71,4 @@ def touching(pixels: np.ndarray, others: np.ndarray, grid: Grid) -> tuple[np.nda
 
 def label_connected(pixels: np.ndarray, grid: Grid) -> np.ndarray:
     """Give the ascending `pixels` numbers that are equal where the ground is connected."""
-    pairs = touching(pixels, pixels, grid)
-    links = coo_array((np.ones(len(pairs[0]), bool), pairs), (len(pixels),) * 2)
-    return connected_components(links, directed=False)[1]
+    return connected(*touching(pixels, pixels, grid), len(pixels))

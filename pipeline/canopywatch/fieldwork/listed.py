@@ -9,14 +9,8 @@ from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid, Window
 from canopywatch.fieldwork.alerts import Row
 from canopywatch.fieldwork.ground import Grounds, label_connected
+from canopywatch.products.news import latest_day
 from canopywatch.products.outlines import to_map, trace_pixels
-
-CHANGE_DATES = ("change_date", "latest_change_date", "worsened_date")
-
-
-def newest_change(row: Row) -> str:
-    """Return the day of the newest change of a patch or an alert, or "" if it has no dates."""
-    return max(row.get(key) or "" for key in CHANGE_DATES)
 
 
 class ListedGround:
@@ -64,7 +58,7 @@ class ListedGround:
         if patch and not any(later):
             grown = (self.runs[number] > run for number in self.by_id.get(patch["id"], ()))
             known += [] if any(grown) and known else [patch]
-        return max(map(newest_change, known), default="")
+        return max(map(latest_day, known), default="")
 
     def outline(self, pixels: np.ndarray) -> shapely.Geometry:
         """Return the outline of `pixels` in longitude and latitude."""

@@ -18,8 +18,8 @@ from canopywatch.core.grid import Grid
 from canopywatch.display import Facts
 from canopywatch.errors import InputError, StateError
 from canopywatch.fieldwork.alerts import Row, archived_alerts, finished_run, read_patches
-from canopywatch.fieldwork.ground import Grounds, onto_map
-from canopywatch.fieldwork.listed import CHANGE_DATES, ListedGround, newest_change
+from canopywatch.fieldwork.ground import Grounds
+from canopywatch.fieldwork.listed import ListedGround
 from canopywatch.fieldwork.marked_tables import stage_tables
 from canopywatch.fieldwork.marks import Mark, Visit, load_marks, marks_digest, save_marks
 from canopywatch.io.labels import CHANGE, STABLE, UNLABELLED, meaning_of
@@ -37,6 +37,7 @@ from canopywatch.io.tables import (
 )
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.pages.staging import restage_pages
+from canopywatch.products.news import CHANGE_DATES, latest_day, on_grid
 from canopywatch.products.stands import SEPARATOR
 from canopywatch.state.lock import locked
 from canopywatch.state.manifest import Manifest
@@ -187,7 +188,7 @@ class _MarkedRows:
         manifest: Manifest,
     ) -> None:
         self.output, self.grid, self.day_first = output, manifest.placement.grid, day_first
-        self.sheet, self.places = _read(file, layer, self.grid.epsg)
+        self.sheet, self.places = _read(file, layer, self.grid)
         self.columns = {key: self.sheet.find(*names) for key, names in _HEADINGS.items()}
         self.shown_until = None
         if self.places is not None and shapely.area(self.places).any():
@@ -283,7 +284,7 @@ class _MarkedRows:
             return patch["id"], *shown
         is_same = patch is not None and patch["id"] == given_id
         if patch and (np.isnan(run) or (is_same and run >= self.updated_run)):
-            return patch["id"], self._in_degrees(patch["outline"]), newest_change(patch)
+            return patch["id"], self._in_degrees(patch["outline"]), latest_day(patch)
         now = Grounds.of([patch["outline"]] if patch else [], self.grid).pixels
         own = self.listed.announced(given_id, run)
         if place is not None and not np.isin(own, now).any():
@@ -329,7 +330,7 @@ def _joined(first: str, second: str) -> str:
     return SEPARATOR.join(dict.fromkeys(filter(None, (first, second))))
 
 
-def _read(file: Path, layer: str | None, epsg: int) -> tuple[Sheet, np.ndarray | None]:
+def _read(file: Path, layer: str | None, grid: Grid) -> tuple[Sheet, np.ndarray | None]:
     """Return a file's columns, and its places on the map unless it has only patches' ids."""
     if file.suffix.lower() == ".gpx":
         raise InputError(
@@ -349,4 +350,4 @@ def _read(file: Path, layer: str | None, epsg: int) -> tuple[Sheet, np.ndarray |
         if sheet.find(*_HEADINGS["patch"]) and not has_places:
             return sheet, None
     places, sheet = read_places(file, layer=layer)
-    return sheet, onto_map(places.geometries, places.crs, epsg) if places.crs else places.geometries
+    return sheet, on_grid(places.geometries, grid, places.crs) if places.crs else places.geometries

@@ -25,6 +25,7 @@ from canopywatch.display import patches_as_text
 from canopywatch.errors import InputError
 from canopywatch.io.storage import Folder
 from canopywatch.products.geopackage import SqlLayer, decode_shapes
+from canopywatch.products.grouping import add_up
 from canopywatch.products.spans import Spans
 from canopywatch.products.story import when_as_text
 from canopywatch.products.summary import hectares
@@ -157,9 +158,14 @@ def news_on_ground(
     return news, ground, worsened
 
 
-def on_grid(grounds: Sequence[shapely.Geometry] | np.ndarray, grid: Grid) -> np.ndarray:
-    """Take outlines of pixels from degrees back to the grid's CRS, in which they are straight."""
-    project = transformer(LONLAT, CRS.from_epsg(grid.epsg)).transform
+def on_grid(
+    grounds: Sequence[shapely.Geometry] | np.ndarray, grid: Grid, crs: CRS = LONLAT
+) -> np.ndarray:
+    """Take outlines of pixels from `crs` back to the grid's CRS, in which they are straight.
+
+    `reproject` would add vertices, which takes long for speckled polygons.
+    """
+    project = transformer(crs, CRS.from_epsg(grid.epsg)).transform
     return shapely.transform(np.array(grounds, object), project, interleaved=False)
 
 
@@ -189,11 +195,9 @@ def _spans_near(shapes: np.ndarray, others: np.ndarray, grid: Grid) -> Spans:
 
 def _shares(keys: np.ndarray, pieces: Spans) -> dict[int, list[tuple[int, int]]]:
     """For each of the pieces' `keys`, list their owners with their pixels, the most first."""
-    pairs, pair_of = np.unique(keys.astype(np.int64) << 32 | pieces.owner, return_inverse=True)
-    pixels = np.bincount(pair_of, pieces.stop - pieces.start, len(pairs)).astype(np.int64)
-    order, shares = np.argsort(-pixels, kind="stable"), defaultdict(list)
-    for pair, count in zip(pairs[order].tolist(), pixels[order].tolist(), strict=True):
-        shares[pair >> 32].append((pair & 0xFFFFFFFF, count))
+    rows, shares = add_up(keys, pieces.owner, pieces.stop - pieces.start), defaultdict(list)
+    for key, owner, pixels in rows[np.argsort(-rows[:, 2], kind="stable")].tolist():
+        shares[key].append((owner, pixels))
     return shares
 
 

@@ -36,6 +36,7 @@ from canopywatch.products.geopackage import (
     require_rows,
     unused_name,
 )
+from canopywatch.products.grouping import add_up
 from canopywatch.products.ledger import Entries, Ledger
 from canopywatch.products.mapping_unit import read_pixels
 from canopywatch.products.outlines import CLASS_CODES, prevailing_class
@@ -155,9 +156,8 @@ def tally_stands(source: LayerSource, ledger: Ledger, index: StandIndex) -> Stan
             np.minimum.at(first_date, zones, np.where(dates[0], dates[0], _NEVER))
             np.maximum.at(last_date, zones, dates.max(axis=0))
         ones = np.ones_like(zones)
-        rows = np.column_stack([entries.patch, zones, ones, entries.fresh, entries.worsened])
-        shared.append(_add_up(rows))
-    pairs = _add_up(np.concatenate(shared))
+        shared.append(add_up(entries.patch, zones, ones, entries.fresh, entries.worsened))
+    pairs = add_up(*np.concatenate(shared).T)
     return StandTally(index, dict(pixels), first_date % _NEVER, last_date, pairs)
 
 
@@ -188,13 +188,6 @@ def _describe_change(
     for layer in CLASS_CODES.keys() & values.keys():
         conditions |= {f"{layer.name}_{code}": values[layer] == code for code in CLASS_CODES[layer]}
     return conditions, np.array([values[layer] for layer in _CHANGE_DATES if layer in values])
-
-
-def _add_up(rows: np.ndarray) -> np.ndarray:
-    """Sum the other columns of the rows that agree in their first two, and sort them."""
-    pairs, pair_of = np.unique(rows[:, 0] << 32 | rows[:, 1], return_inverse=True)
-    sums = [np.bincount(pair_of, column, len(pairs)) for column in rows[:, 2:].T]
-    return np.column_stack([pairs >> 32, pairs & 0xFFFFFFFF, *np.array(sums, np.int64)])
 
 
 def write_stand_layers(
