@@ -7,11 +7,9 @@ from pathlib import PurePath
 from typing import Any, Self
 
 import numpy as np
-from pyproj import CRS
 
 from canopywatch import products
 from canopywatch.core.dates import today
-from canopywatch.core.geometry import LONLAT, reproject
 from canopywatch.core.grid import Grid, Layout
 from canopywatch.core.record import NewAlerts, RunRecord
 from canopywatch.detectors import stress
@@ -25,7 +23,7 @@ from canopywatch.job import Products
 from canopywatch.pages.staging import restage_pages, stage_pages
 from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
-from canopywatch.products.news import last_update
+from canopywatch.products.news import last_update, on_grid
 from canopywatch.products.spans import Spans
 from canopywatch.products.stands import Stands, read_stands
 from canopywatch.products.summary import ALERTS_FILE
@@ -150,7 +148,7 @@ def _first_ground(output: Output, ledger: Folder | None, grid: Grid) -> Spans | 
         return None
     new = (alert for alert in archived_alerts(output) if alert["kind"] == "new")
     by_id = {alert["patch_id"]: alert["ground"] for alert in new}
-    grounds = reproject(np.array(list(by_id.values()), object), LONLAT, CRS.from_epsg(grid.epsg))
+    grounds = on_grid(list(by_id.values()), grid)
     return Spans.of(grounds, grid).merged(np.array(list(by_id)))
 
 
