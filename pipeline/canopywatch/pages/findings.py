@@ -7,7 +7,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -116,8 +116,8 @@ class Findings:
     patches: list[Row]
     """The first `MOST_PATCHES` by rank, with the columns of changes.gpkg, `outline`, a point
     inside (`col`, `row`, `lon`, `lat`), `last_date`, and any `alert`, `new_ha`, `worsened_ha`.
-    `news_when` says in words when the news happened. `stand_keys` lists the name and the group
-    (or None) of each of the patch's stands, the largest share first."""
+    `added_when` and `worsened_when` date its news in words. `stand_keys` lists the name and the
+    group (or None) of each of the patch's stands, the largest share first."""
     largest: list[Row]
     left_out: np.ndarray
     """The column and row of the centre of every other patch."""
@@ -158,8 +158,7 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
         is_shown[np.flatnonzero(~is_shown)[: MOST_PATCHES - len(largest)]] = True
         patches = _read_patches(database, ranked[is_shown].tolist(), files, grid)
         for patch in (patch for patch in patches.values() if patch["id"] in news):
-            if when := news[patch["id"]].dates(patch)["when"]:
-                patch["news_when"] = when
+            patch.update(_news_dates(news[patch["id"]], patch))
 
         def tally(columns: str, area: str = "area_ha") -> dict[Any, Tally]:
             query = f"SELECT count(*), total({area}), {columns} FROM patches GROUP BY {columns}"
@@ -185,6 +184,14 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
 def _describe_update(files: ProductFiles) -> str:
     record = files.record
     return update_as_text(last_update(record, *files.alerts), record.run) if record else ""
+
+
+def _news_dates(news: PatchNews, patch: Row) -> Iterator[tuple[str, str]]:
+    """Yield when the added ground changed and when ground worsened, which may be years apart."""
+    for name, kind in {"added_when": "grew", "worsened_when": "worsened"}.items():
+        own = replace(news, alerts=tuple(pair for pair in news.alerts if pair[0]["kind"] == kind))
+        if when := own.dates(patch)["when"]:
+            yield name, when
 
 
 def _tally_news(news: Mapping[int, PatchNews]) -> dict[str, Tally]:

@@ -58,7 +58,8 @@ _STAND_UNITS = 10
 _LONLAT_CELLS = 24
 _PATCH_FIELDS = (
     *("id", "area_ha", "last_date", "confidence", "change_kind"),
-    *("alert", "news_when", "new_ha", "worsened_ha", "recovered_ha", "recovered_date"),
+    *("alert", "new_ha", "added_when", "worsened_ha", "worsened_when"),
+    *("recovered_ha", "recovered_date"),
     *("review", "review_cause", "review_note", "review_date", "review_history"),
 )
 _STAND_FIELDS = (

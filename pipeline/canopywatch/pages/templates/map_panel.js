@@ -118,8 +118,9 @@ function patchDetail(patch, layer) {
     patchStory(patch, layer),
     factList({
       "Newly added": patch.alert === "grew" && formatArea(patch.new_ha),
+      "Added ground changed": patch.added_when,
       "Newly worse": optional(patch.worsened_ha, formatArea),
-      "That happened": patch.alert !== "new" && patch.news_when,
+      Worsened: patch.worsened_when,
       Recovered: optional(patch.recovered_ha, (ha) => formatArea(ha) + recovered),
       "Next to": neighbourLinks(patch),
       Mark: patch.review && `${patch.review}${patch.review_date ? `, ${formatDay(patch.review_date)}` : ""}`,
