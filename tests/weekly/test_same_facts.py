@@ -14,11 +14,12 @@ import shapely
 import canopywatch as cw
 from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid
-from canopywatch.fieldwork.alerts import _unseen
+from canopywatch.fieldwork.alerts import _name_stands, _unseen
 from canopywatch.fieldwork.marks import VERDICTS, load_marks
 from canopywatch.fieldwork.notify import describe_news
 from canopywatch.io.storage import Folder
-from canopywatch.products.news import areas_as_text, news_on_ground, on_grid, read_alerts
+from canopywatch.pages.findings import _news_dates
+from canopywatch.products.news import PatchNews, areas_as_text, news_on_ground, on_grid, read_alerts
 from canopywatch.products.outlines import to_map
 from support.dialects import RESOLUTIONS, built_series, write_series
 from support.layer_sources import read_layer, read_patches
@@ -87,7 +88,10 @@ def check_list(watch, ids, since, after_run):
         news = own & (new | worsened)
         areas = (row.new_ha, row.worsened_ha, row.area_ha, row.patch_area_ha)
         assert areas == (ha(own & new), ha(own & worsened), ha(news), ha(own))
-        assert set(row.alert_stands.split("; ")) == {s for s in STANDS if news[zones()[s]].any()}
+        stands = {s: STANDS[s][0] for s in STANDS if news[zones()[s]].any()}
+        is_mixed = len(set(stands.values())) > 1
+        named = {f"{name} ({group})" if is_mixed else name for name, group in stands.items()}
+        assert set(row.alert_stands.split("; ")) == named
         place = on_grid([shapely.Point(row.lon, row.lat)], GRID)[0]
         assert news[burn([(place.buffer(8), 1)]) > 0].any()
         assert pd.isna(row.review) or is_marked[news].all()
@@ -220,3 +224,17 @@ def test_an_archive_reads_the_same_when_reformatted_and_is_refused_when_cut_shor
     file.write_text(text.removesuffix("]}\n"))
     with pytest.raises(cw.InputError, match="is damaged"):
         cw.alerts(watch.output)
+
+
+def test_news_across_groups_names_the_group_of_each_stand():
+    assert _name_stands([("9 v", "North"), ("19 v", "North")]) == "9 v; 19 v"
+    assert _name_stands([("9 v", "North"), ("9 v", "Süd")]) == "9 v (North); 9 v (Süd)"
+
+
+def test_pages_date_added_and_worsened_ground_apart():
+    grew = {"kind": "grew", "first_changed_date": "2022-08-26"}
+    worsened = {"kind": "worsened", "worsened_date": "2024-11-18"}
+    news = PatchNews(0.05, 0.13, 0.18, ((grew, 0.05), (worsened, 0.13)))
+    patch = {"area_ha": 0.9, "first_changed_date": "2023-03-14"}
+    told = {name: " ".join(when.split()) for name, when in _news_dates(news, patch)}
+    assert told == {"added_when": "by 26 Aug 2022", "worsened_when": "by 18 Nov 2024"}

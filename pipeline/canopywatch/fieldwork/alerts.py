@@ -28,6 +28,7 @@ from canopywatch.products.geopackage import SqlLayer, decode_shapes, open_layer
 from canopywatch.products.news import (
     CHANGE_DATES,
     PatchNews,
+    StandKey,
     areas_as_text,
     last_update,
     latest_day,
@@ -81,7 +82,8 @@ class Alerts:
     title: str
     table: pd.DataFrame
     """A row for each patch. `area_ha` counts its `new_ha` and `worsened_ha` together, each
-    pixel once. `stands` are those of the whole patch, and `alert_stands` those of its news."""
+    pixel once. `stands` are those of the whole patch, and `alert_stands` those of its news,
+    each with its group where they lie in several."""
     outlines: np.ndarray
     """Each patch's whole outline, in longitude and latitude."""
     note: str = ""
@@ -257,7 +259,7 @@ def _with_news(output: Output, announced: list[Row], manifest: Manifest) -> list
             "worsened_ha": own.worsened_ha,
             "area_ha": own.area_ha,
             "story": story_as_text(patch) or None,
-            "alert_stands": join_names([name for name, _ in keys]),
+            "alert_stands": _name_stands(keys),
             "alert_stand_groups": join_names(groups),
             "groups": groups,
             "is_false": patch.get("review") == "false",
@@ -267,6 +269,12 @@ def _with_news(output: Output, announced: list[Row], manifest: Manifest) -> list
         for number in _unseen(marked, ground, worsened, load_marks(output.root), grid):
             _move_mark_to_history(rows[number])
     return list(rows.values())
+
+
+def _name_stands(keys: Sequence[StandKey]) -> str | None:
+    """Name stands. Groups may share names, so stands of several groups are told apart."""
+    is_mixed = len({group for _, group in keys}) > 1
+    return join_names([f"{name} ({group})" if is_mixed and group else name for name, group in keys])
 
 
 def _inner_points(ground: Spans, grid: Grid) -> dict[int, shapely.Point]:
