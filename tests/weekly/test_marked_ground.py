@@ -134,3 +134,15 @@ def test_layers_that_geopandas_has_saved_get_their_types_back(watch, items, tmp_
     watch.run(items)
     assert [layer_table(path).permit[0] for path in paths] == ["A-17"] * 3
     assert first_patch(watch).review == "real"
+
+
+@pytest.mark.parametrize(("run", "seen_until"), [(1, "2020-05-20"), (2, "2024-04-19")])
+def test_an_old_list_has_not_seen_a_later_change_that_raised_no_alert(run, seen_until):
+    grounds = to_lonlat(np.array([box(0, 0, 5, 5), box(20, 20, 25, 25)]), GRID)
+    alerts = [
+        {"patch_id": 1, "run": 1, "change_date": "2020-05-05", "ground": grounds[0]},
+        {"patch_id": 2, "run": 1, "change_date": "2020-06-19", "ground": grounds[1]},
+    ]
+    patch = {"id": 1, "worsened_date": "2020-05-20", "latest_change_date": "2024-04-19"}
+    listed = ListedGround(alerts, GRID, updated_run=2)
+    assert listed.seen_until(listed.announced(1, run), run, patch) == seen_until

@@ -9,15 +9,16 @@ from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid, Window
 from canopywatch.fieldwork.alerts import Row
 from canopywatch.fieldwork.ground import Grounds, label_connected
-from canopywatch.products.news import latest_day
+from canopywatch.products.news import CHANGE_DATES, latest_day
 from canopywatch.products.outlines import to_map, trace_pixels
 
 
 class ListedGround:
-    """The archived alerts of an output, as pixels."""
+    """The archived alerts of an output, as pixels. `updated_run` last changed its maps."""
 
-    def __init__(self, alerts: list[Row], grid: Grid) -> None:
-        self.alerts, self.grid = alerts, grid
+    def __init__(self, alerts: list[Row], grid: Grid, updated_run: int = 0) -> None:
+        self.alerts, self.grid, self.updated_run = alerts, grid, updated_run
+        self.days = np.array([latest_day(alert) or "NaT" for alert in alerts], "datetime64[D]")
         self.grounds = Grounds.of_lonlat([alert["ground"] for alert in alerts], grid)
         self.runs = np.array([alert["run"] for alert in alerts], int)
         self.by_id: dict[float, list[int]] = defaultdict(list)
@@ -57,13 +58,24 @@ class ListedGround:
         later = (alert["run"] > run for alert in alerts)
         if patch and not any(later):
             grown = (self.runs[number] > run for number in self.by_id.get(patch["id"], ()))
-            known += [] if any(grown) and known else [patch]
+            known += [] if any(grown) and known else [self._as_of(patch, run)]
         return max(map(latest_day, known), default="")
 
     def outline(self, pixels: np.ndarray) -> shapely.Geometry:
         """Return the outline of `pixels` in longitude and latitude."""
         traced = trace_pixels(Window(0, 0, *self.grid.shape), pixels, np.zeros_like(pixels))
         return to_lonlat(to_map(traced, self.grid), self.grid)[0]
+
+    def _as_of(self, patch: Row, run: float) -> Row:
+        """Return those dates of today's `patch` that a list of `run` has surely shown.
+
+        Ground may change again without an alert, and a mark in an older list has not seen that.
+        """
+        if not run < self.updated_run:
+            return patch
+        days = self.days[(self.runs <= run) & ~np.isnat(self.days)]
+        newest = str(days.max()) if days.size else ""
+        return {name: day for name in CHANGE_DATES if (day := patch.get(name)) and day <= newest}
 
     def _connected_with(self, own: np.ndarray, run: float) -> np.ndarray:
         """Return all ground announced by `run` that is connected with `own`, whatever its dates."""

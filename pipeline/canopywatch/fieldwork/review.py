@@ -202,7 +202,7 @@ class _MarkedRows:
 
     @cached_property
     def listed(self) -> ListedGround:
-        return ListedGround(list(archived_alerts(self.output)), self.grid)
+        return ListedGround(list(archived_alerts(self.output)), self.grid, self.updated_run)
 
     def marks(self) -> Iterator[tuple[Mark, bool]]:
         """Yield each mark, and whether its row tells which state of the patch it means.
