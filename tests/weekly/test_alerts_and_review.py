@@ -11,11 +11,14 @@ import openpyxl
 import pandas as pd
 import pyogrio
 import pytest
+import shapely
 from typer.testing import CliRunner
 
 import canopywatch as cw
 from canopywatch.cli import app
 from canopywatch.core.dates import today
+from canopywatch.core.grid import Grid
+from canopywatch.fieldwork.alerts import _ranked
 from canopywatch.io.references import read_references
 from canopywatch.products.geopackage import open_layer
 from canopywatch.runner.staging import announcement_day
@@ -262,3 +265,15 @@ def test_a_screen_learns_from_the_marks(watch, items, tmp_path):
     job = watch.job(detector={"signals": ["NDVI"], "screen": str(tmp_path / "screen.json")})
     trained = " ".join(str(cw.train(job, reviews=True)).split())
     assert "no probability sample" in trained and "144" in trained and "36" in trained
+
+
+def test_a_fresh_cut_ranks_above_the_late_edge_of_a_sure_patch():
+    point = shapely.Point(500_000, 5_200_000)
+    shared = {"point": point, "outline": point, "change_kind": 3}
+    rows = [
+        shared | {"patch_id": 1, "alert": "grew", "area_ha": 0.03, "confidence": 3},
+        shared | {"patch_id": 2, "alert": "new", "area_ha": 1.5, "confidence": 2},
+    ]
+    placement = SimpleNamespace(grid=Grid(32633, 500_000, 5_200_000, 10, 1, 1))
+    found = _ranked("", rows, SimpleNamespace(run=1, placement=placement))
+    assert found.table["patch_id"].tolist() == [2, 1]

@@ -27,6 +27,7 @@ from canopywatch.job.values import parse_day
 from canopywatch.products.geopackage import SqlLayer, decode_shapes, open_layer
 from canopywatch.products.news import (
     CHANGE_DATES,
+    LATE_EDGE_HA,
     PatchNews,
     StandKey,
     areas_as_text,
@@ -143,8 +144,8 @@ def alerts(
 ) -> Alerts:
     """List the patches that are new, have grown or have worsened.
 
-    They are ranked by confidence, then kind of change, then size. Those that are marked false
-    come last.
+    They are ranked by confidence, then kind of change, then size. Slight growth follows other
+    news, and what is marked false comes last.
 
     Args:
         maps: A `Job`, the path of a job file, an output folder or an s3:// URL.
@@ -262,7 +263,6 @@ def _with_news(output: Output, announced: list[Row], manifest: Manifest) -> list
             "alert_stands": _name_stands(keys),
             "alert_stand_groups": join_names(groups),
             "groups": groups,
-            "is_false": patch.get("review") == "false",
             "point": patch["outline"].point_on_surface() if is_whole else points[number],
         }
     if marked := {number: news[number] for number, row in rows.items() if row.get("review")}:
@@ -336,7 +336,8 @@ def _in_groups(
 def _ranked(title: str, rows: list[Row], manifest: Manifest) -> Alerts:
     def order(row: Row) -> tuple:
         classes = (-(row.get(layer.name) or 0) for layer in (CONFIDENCE, CHANGE_KIND))
-        return row["is_false"], *classes, -row["area_ha"], row["patch_id"]
+        is_edge = row["alert"] == "grew" and row["area_ha"] < LATE_EDGE_HA
+        return row.get("review") == "false", is_edge, *classes, -row["area_ha"], row["patch_id"]
 
     rows, grid = sorted(rows, key=order), manifest.placement.grid
     points, outlines = (

@@ -22,6 +22,7 @@ from canopywatch.io.storage import Folder
 from canopywatch.products.geopackage import SqlLayer, decode_shapes, open_layer, quoted
 from canopywatch.products.news import (
     CHANGE_DATES,
+    LATE_EDGE_HA,
     PatchNews,
     last_update,
     news_of_update,
@@ -148,6 +149,7 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
         recent = ((last or date.max) - RECENT).isoformat()
         order = (
             f"alert IS NULL, review IS 'false', alert IS NULL AND last_date < '{recent}', "
+            f"alert IS 'grew' AND worsened_ha = 0 AND new_ha < {LATE_EDGE_HA}, "
             "confidence DESC, change_kind DESC, coalesce(new_ha + worsened_ha, area_ha) DESC, id"
         )
         ranked = np.array(_column(database, f"SELECT fid FROM patches ORDER BY {order}"), int)

@@ -38,6 +38,8 @@ StandKey = tuple[str, str | None]
 CHANGE_DATES = ("change_date", "latest_change_date", "worsened_date")
 _WHEN_DATES = ("last_intact_date", "first_changed_date")
 _FEATURE, _PROPERTIES = '{"type":"Feature",', '"properties":'
+LATE_EDGE_HA = 0.1
+"""A patch that has only grown by less than this ranks after other news, however sure it is."""
 
 
 @dataclass(frozen=True)
