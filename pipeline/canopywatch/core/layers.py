@@ -82,6 +82,12 @@ RECOVERED_DATE = Layer(
 )
 LIFE_LAYERS = (CONFIDENCE, CHANGE_KIND, FIRST_KIND, WORSENED_DATE, RECOVERED_DATE)
 """The layers that follow an alert after it is raised. Only the default rule produces them."""
+PROVISIONAL_DATE = Layer("provisional_date", "int32", 0, "First view of the suspicion", True)
+PROVISIONAL_STRENGTH = Layer(
+    "provisional_strength", "float32", np.nan, "Evidence for the suspicion, in deviations"
+)
+PROVISIONAL_LAYERS = (PROVISIONAL_DATE, PROVISIONAL_STRENGTH)
+"""The layers from which early warnings are chosen. They hold values only in provisional pixels."""
 MOST_ALERTS = 254
 
 COVER = "cover"

@@ -20,6 +20,7 @@ from canopywatch.core.layers import (
     FIRST_KIND,
     LAST_INTACT_DATE,
     LATEST_CHANGE_DATE,
+    PROVISIONAL_STRENGTH,
     RECOVERED_DATE,
     STATUS,
     WORSENED_DATE,
@@ -37,7 +38,7 @@ CLASS_CODES = {CHANGE_KIND: range(1, len(ChangeKind)), CONFIDENCE: range(1, len(
 """The layers of ordered classes, with the codes that an alert can have."""
 
 _LATER_EVENTS = (LATEST_CHANGE_DATE, WORSENED_DATE, RECOVERED_DATE)
-_WITHOUT_FIELD = (STATUS.name, LAST_INTACT_DATE.name, FIRST_KIND.name)
+_WITHOUT_FIELD = (STATUS.name, LAST_INTACT_DATE.name, FIRST_KIND.name, PROVISIONAL_STRENGTH.name)
 
 
 @dataclass(frozen=True)
