@@ -69,7 +69,7 @@ def test_the_first_default_goes_on_until_a_restart_and_says_so_once(tmp_path):
     # The archive holds only the newest scenes, and a restart reads them all.
     write_series(tmp_path, DIALECT, two_cuts())
     records.append(cw.run(job, restart=True).to_dict())
-    assert [r["settings"]["detector"]["rule"] for r in records] == ["joint", "joint", "controlled"]
+    assert [r["settings"]["detector"]["rule"] for r in records] == ["joint", "joint", "weighted"]
     assert ["--restart" in " ".join(record["notes"]) for record in records] == [True, False, False]
     assert "confidence" in layers_in(job.output)
 

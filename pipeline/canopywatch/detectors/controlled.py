@@ -66,6 +66,11 @@ class ControlledCusum:
     area_percentile = None
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether the rule is "weighted". Otherwise it is "controlled", whose results are fixed."""
+        return self.filters.detector.rule == "weighted"
+
+    @property
     def signals(self) -> tuple[str, ...]:
         return self.filters.signals
 

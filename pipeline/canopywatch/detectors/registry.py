@@ -25,7 +25,7 @@ from canopywatch.detectors.preprocessing import (
 )
 from canopywatch.detectors.screen import Judge, ScreenedAlerts, ScreenedExtremes
 from canopywatch.job import Detector
-from canopywatch.job.defaults import ENTRY_POINT_GROUP
+from canopywatch.job.defaults import ENTRY_POINT_GROUP, RULES_WITH_CONTROL
 from canopywatch.job.signals import bands_of, leading_signals
 
 
@@ -118,7 +118,7 @@ def screened_signals(detector: Detector, signals: tuple[str, ...]) -> tuple[str,
 def _kalman(
     detector: Detector, signals: tuple[str, ...], start: np.datetime64, has_neighbours: bool = True
 ) -> Method:
-    if detector.rule == "controlled":
+    if detector.rule in RULES_WITH_CONTROL:
         return ControlledCusum(Filters(detector, signals, start, START_TOLERANCE))
     filters = Filters(detector, signals, start)
     if detector.rule == "counter":

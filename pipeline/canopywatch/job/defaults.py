@@ -25,18 +25,24 @@ _LEARNING = PUHM_2020 | {"relearn": True}
 _INDICES = _LEARNING | {"signals": (*PUHM_2020["signals"], "NDMI", "NDVI"), "harmonics": 2}
 _JOINT = {"cap": 2.1, "drift": 0.7, "threshold": 4.7, "q_trend": 5e-4, "q_season": 6e-4}
 _CONTROLLED = {"cap": 2.4, "drift": 0.85, "threshold": 4.8, "q_trend": 1.5e-4, "q_season": 3e-4}
+_WEIGHTED = {"cap": 2.4, "drift": 0.85, "threshold": 4.8, "q_trend": 1.5e-4, "q_season": 3e-4}
 
 # A threshold means something else under each rule, so each rule brings its own settings.
 BY_RULE: dict[str, dict[str, Any]] = {
+    "weighted": _INDICES | {"rule": "weighted", **_WEIGHTED},
     "controlled": _INDICES | {"rule": "controlled", **_CONTROLLED},
     "joint": _INDICES | {"rule": "joint", **_JOINT},
     "cusum": _INDICES,
     "counter": _LEARNING | {"rule": "counter", "signals": ("B04", "B11", "B12"), "threshold": 3.0},
 }
-DEFAULT_RULE = "controlled"
+DEFAULT_RULE = "weighted"
+RULES_WITH_CONTROL = ("weighted", "controlled")
+"""The rules that judge a pixel against like forest on the same date."""
 FIRST_DEFAULT_RULE = "joint"
 """The default of the first release. Its outputs keep it, and so do screens, which learned its
 alerts."""
+EARLIER_DEFAULT_RULES = (FIRST_DEFAULT_RULE, "controlled")
+"""The defaults of the releases, oldest first."""
 
 
 LARGEST_CUBE = 51

@@ -48,7 +48,7 @@ from canopywatch.job.table import Table
 from canopywatch.job.values import Location, as_keyword, as_list, locate
 
 _Keyword = BeforeValidator(as_keyword)
-_Rule = Literal["controlled", "joint", "cusum", "counter"]
+_Rule = Literal["weighted", "controlled", "joint", "cusum", "counter"]
 _Direction = Annotated[Literal["rises", "falls"], _Keyword]
 _LARGEST_FLOOR, _LARGEST_MEAN = 0.25, 2
 

@@ -17,7 +17,7 @@ from canopywatch.cube.specification import Placement
 from canopywatch.errors import ReadFailure, StateError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
-from canopywatch.job.defaults import DEFAULT_RULE, FIRST_DEFAULT_RULE
+from canopywatch.job.defaults import DEFAULT_RULE, EARLIER_DEFAULT_RULES
 from canopywatch.state.arrays import encode_group, read_group
 from canopywatch.state.format import FINGERPRINTED_KEYS, FORMAT, scene_revision
 
@@ -187,14 +187,15 @@ def _without_tokens(scene: Scene) -> Scene:
 def as_continued(job: Job, earlier: Manifest | None) -> Job:
     """Return the job with the rule that its output was made with, if the job names none.
 
-    The first release had another default, and its outputs go on under that until a restart.
+    Earlier releases had other defaults, and their outputs go on under those until a restart.
     """
     detector = job.detector
     if not earlier or "rule" in detector.model_fields_set or detector.rule != DEFAULT_RULE:
         return job
-    if earlier.settings.get("[detector] rule") != FIRST_DEFAULT_RULE:
+    rule = earlier.settings.get("[detector] rule")
+    if rule not in EARLIER_DEFAULT_RULES:
         return job
-    return job.replace(detector=detector.replace(rule=FIRST_DEFAULT_RULE))
+    return job.replace(detector=detector.replace(rule=rule))
 
 
 def refuse_changes(stored: dict[str, Any], current: dict[str, Any], output: str) -> None:
