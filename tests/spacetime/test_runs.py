@@ -103,6 +103,21 @@ def test_landsat_supplies_the_history_that_sentinel_2_lacks(world, job, tmp_path
     assert found.stable_flagged < 0.05
 
 
+@pytest.mark.parametrize("method", ["mosum", "extremes"])
+def test_a_job_runs_on_some_months_of_history_and_warns_of_the_seasons(
+    world, job, tmp_path, method
+):
+    period = job.period.replace(history_start="2021-07-31")
+    job = job.replace(
+        output=tmp_path, period=period, detector={"method": method}, products={"min_patch_ha": 0}
+    )
+    result = cw.run(job)
+    assert any("lacks some seasons" in warning for warning in result.to_dict()["warnings"])
+    assert score(result.open(), world.truth, edge=3).recall["clear_cut"] > 0.7
+    with pytest.raises(cw.InputError, match=f'method = "{method}" needs'):
+        cw.run(job.replace(period=period.replace(history_start="2022-03-31")), restart=True)
+
+
 def test_a_stored_run_is_bound_to_its_models_content(job, tmp_path):
     path = shutil.copy(STORED / "densities.json", tmp_path / "moved.json")
     detector = {"method": "bayes", "signals": ["NDVI"], "densities": STORED / "densities.json"}

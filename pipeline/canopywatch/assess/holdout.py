@@ -12,13 +12,12 @@ from canopywatch.assess.trials import threshold_grid, try_detectors
 from canopywatch.core.dates import days_since
 from canopywatch.core.grid import Window
 from canopywatch.core.observations import Observations
-from canopywatch.core.scenes import WINTER_GAP_DAYS
 from canopywatch.core.signals import Signal
 from canopywatch.cube.search import open_site
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.errors import InputError
 from canopywatch.job import Job
-from canopywatch.job.job import MIN_HISTORY_DAYS
+from canopywatch.job.history import MIN_HISTORY_DAYS, covers_seasons
 from canopywatch.runner.points import PointReader
 from canopywatch.runner.setup import RunSetup, set_up
 
@@ -86,8 +85,9 @@ def _held_back(job: Job) -> RunSetup:
                 f"There is no scene from {start} to {period.monitor_start}, the year that would be "
                 "held back. Calibrate with references."
             )
-        if (start - (first := min(days))).days >= MIN_HISTORY_DAYS - WINTER_GAP_DAYS:
+        if covers_seasons(days, start):
             return setup
+        first = min(days)
     raise InputError(
         f"The history runs from {first} to {period.monitor_start}, and holding back a year of it "
         "needs two. Set history_start earlier, or calibrate with references."

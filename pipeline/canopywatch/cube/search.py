@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from canopywatch.catalog import find_scenes
 from canopywatch.core.quality import MASK_BANDS
-from canopywatch.core.scenes import WINTER_GAP_DAYS, Acquisition, Scene, SkipKind, SkippedScene
+from canopywatch.core.scenes import Acquisition, Scene, SkipKind, SkippedScene
 from canopywatch.core.signals import QUALITY
 from canopywatch.cube.forest import Forest, open_forest
 from canopywatch.cube.region import Region, load_region
@@ -14,7 +14,7 @@ from canopywatch.cube.specification import check_size
 from canopywatch.cube.terrain import Terrain, open_terrain
 from canopywatch.errors import InputError, ReadFailure, redact
 from canopywatch.job import Job
-from canopywatch.job.job import MIN_HISTORY_DAYS
+from canopywatch.job.history import history_fault
 
 
 @dataclass(frozen=True)
@@ -84,19 +84,18 @@ def require_overlap(acquisitions: Sequence[Acquisition], job: Job) -> None:
 
 
 def has_history(job: Job, scenes: Sequence[Scene]) -> bool:
-    """Tell whether the first of `scenes` is early enough for the seasons to be learned."""
-    first = min(scene.day for scene in scenes)
-    return (job.period.monitor_start - first).days >= MIN_HISTORY_DAYS - WINTER_GAP_DAYS
+    """Tell whether `scenes` hold enough history for the job's detector."""
+    return _history_fault(job, scenes) is None
 
 
 def require_history(job: Job, scenes: Sequence[Scene]) -> None:
-    if not has_history(job, scenes):
-        first, start = min(scene.day for scene in scenes), job.period.monitor_start
-        days = (start - first).days
-        raise InputError(
-            f"The first scene is of {first}, which leaves {max(days, 0)} days of history before "
-            f"monitor_start = {start}, and the seasons need a year. Start monitoring later."
-        )
+    if fault := _history_fault(job, scenes):
+        raise InputError(fault)
+
+
+def _history_fault(job: Job, scenes: Sequence[Scene]) -> str | None:
+    days, only_radar = {s.day for s in scenes}, all(s.sensor == "radar" for s in scenes)
+    return history_fault(job.detector, days, job.period.monitor_start, only_radar=only_radar)
 
 
 def usual_bands(scenes: Iterable[Scene]) -> dict[int, frozenset[str]]:

@@ -19,7 +19,6 @@ from canopywatch.core.graphs import as_delayed
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import COVER, Status
 from canopywatch.core.observations import Floats, Observations
-from canopywatch.core.scenes import WINTER_GAP_DAYS
 from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
 from canopywatch.detectors.base import Method
@@ -41,7 +40,7 @@ from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.defaults import OWN_METHOD
-from canopywatch.job.job import MIN_HISTORY_DAYS
+from canopywatch.job.history import history_fault, history_warning
 from canopywatch.job.signals import bands_of, choose_signals
 from canopywatch.job.values import parse_day
 from canopywatch.kernels.irls import MAX_DATES
@@ -245,6 +244,11 @@ def prepare(
     adapted = adapt(cube, keep_units=detector.has_own_units, announce=announce)
     cube, notes = adapted.dataset, []
     start = _monitoring_day(monitor_start, cube["time"].values)
+    days = cube["time"].values.astype("datetime64[D]").tolist()
+    if fault := history_fault(detector, days, start, only_radar=set(cube) <= set(RADAR_BANDS)):
+        raise InputError(fault)
+    if warning := history_warning(days, start):
+        notes.append(warning)
     borrows = "B08" in cube and "B8A" not in cube
     if borrows:
         cube = cube.assign(B8A=cube["B08"])
@@ -285,23 +289,15 @@ def settings_and_object(given: Any) -> tuple[Detector, PixelDetector | None]:
 
 
 def _monitoring_day(monitor_start: object, times: np.ndarray) -> date:
-    """Read `monitor_start` as a job file would, and check that the cube has a history before it."""
+    """Read `monitor_start` as a job file would, and check the number of the cube's dates."""
     if len(times) > MAX_DATES:
         raise InputError(f"The cube has {len(times):,} dates. Give at most {MAX_DATES:,}.")
     try:
         if isinstance(monitor_start, np.datetime64):
             monitor_start = monitor_start.astype("datetime64[D]").item()
-        day = parse_day(monitor_start)
-        history = times[times < np.datetime64(day)].astype("datetime64[D]")
+        return parse_day(monitor_start)
     except (TypeError, ValueError) as error:
         raise InputError(f"monitor_start = {monitor_start!r} is no date. {error}.") from None
-    span = (np.datetime64(day) - history[0]).astype(int) if history.size else 0
-    if span < MIN_HISTORY_DAYS - WINTER_GAP_DAYS:
-        raise InputError(
-            f"The cube has {span} days of history before monitor_start = {day}, and the seasons "
-            "need a year. Start monitoring later, or give a longer cube."
-        )
-    return day
 
 
 def _common_dims(cube: xr.Dataset) -> tuple[Hashable, ...]:

@@ -10,6 +10,7 @@ from canopywatch.core.observations import Floats, Observations
 from canopywatch.core.signals import FALLS, Signal
 from canopywatch.detectors.base import NO_OBSERVER, Method, Observer, State
 from canopywatch.errors import InputError
+from canopywatch.job.history import ORBIT_BURN_IN
 from canopywatch.kernels.windows import pooled_percentile, window_sum
 
 INTACT_PERCENTILE = 95.0
@@ -20,8 +21,6 @@ _LARGEST_RATIO_FLOOR = 0.5
 
 SPECKLE_MEMORY = 10
 """The most acquisitions that a pixel's texture averages, so that it can follow a change."""
-ORBIT_BURN_IN = 4
-"""The acquisitions from which a new orbit's offset is estimated before it is monitored."""
 _USUAL_ORBITS = 4
 _DB_TO_LOG = np.log(10) / 10
 

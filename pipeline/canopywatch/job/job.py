@@ -14,13 +14,13 @@ from canopywatch.errors import InputError, redact
 from canopywatch.io.text import read_text
 from canopywatch.job.area import Area
 from canopywatch.job.detector import Detector
+from canopywatch.job.history import job_fault
 from canopywatch.job.source import Source
 from canopywatch.job.syntax import parse_toml
 from canopywatch.job.table import Table
 from canopywatch.job.values import Day, Location, as_list, relative_to
 
 MAX_JOB_BYTES = 4 * 2**20
-MIN_HISTORY_DAYS = 365
 FIRST_IMAGERY = date(1972, 1, 1)
 
 
@@ -44,12 +44,7 @@ class Period(Table):
         if monitor <= start:
             raise ValueError(
                 f"monitor_start = {monitor} is not after history_start = {start}. "
-                "The history comes first, and must last a year or more."
-            )
-        if (days := (monitor - start).days) < MIN_HISTORY_DAYS:
-            raise ValueError(
-                f"has {days} days of history, from {start} to {monitor}, and the seasons need a "
-                "year. Set history_start earlier: two or three years are best."
+                "The history comes first, and two or three years of it are best."
             )
         if self.last_day < monitor:
             end = f"end = {self.end}" if self.end else f"today, {self.last_day}"
@@ -184,6 +179,12 @@ class Job(Table):
         if "source" in values and "sources" in values:
             raise ValueError("The job has both source and sources. Head each with [[source]].")
         return {"sources" if key == "source" else key: value for key, value in values.items()}
+
+    @model_validator(mode="after")
+    def _has_history(self) -> Self:
+        if fault := job_fault(self.detector, self.period.history_start, self.period.monitor_start):
+            raise ValueError(fault)
+        return self
 
     @field_validator("sources", mode="before")
     @classmethod

@@ -21,6 +21,7 @@ from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.job.defaults import DEFAULT_RULE
+from canopywatch.job.history import history_warning
 from canopywatch.products.ledger import FORMAT as LEDGER_FORMAT
 from canopywatch.runner import unreadable as faults
 from canopywatch.runner.block import BlockResult, BlockTask
@@ -289,7 +290,9 @@ class _Run:
             logger.warning(_NEW_DEFAULT)
             notes.append(_NEW_DEFAULT)
         cloud = self._unmasked_cloud()
-        warnings = (*record.warnings, *filter(None, [cloud]))
+        setup = self.whole_setup
+        short = history_warning({s.day for s in setup.spec.scenes}, setup.job.period.monitor_start)
+        warnings = (*record.warnings, *filter(None, [cloud, short]))
         return replace(
             record, notes=tuple(notes), warnings=warnings, unmasked_cloud=cloud, blocks=blocks
         )

@@ -9,6 +9,7 @@ from canopywatch.core.grid import Grid, Window
 from canopywatch.core.signals import canonical_name
 from canopywatch.errors import InputError
 from canopywatch.job import Period
+from canopywatch.job.history import period_fault
 
 BANDS = ("B02", "B03", "B04", "B05", "B8A", "B11", "B12")
 BLOCK = 384
@@ -61,6 +62,8 @@ class Scenario:
         period = Period(
             history_start=self.history_start, monitor_start=self.monitor_start, end=self.end
         )
+        if fault := period_fault(period.history_start, period.monitor_start):
+            raise InputError(fault)
         names = [self.bands] if isinstance(self.bands, str) else self.bands
         bands = tuple(dict.fromkeys(canonical_name(band) for band in names))
         for key, value in (dict(period) | {"end": period.last_day, "bands": bands}).items():
