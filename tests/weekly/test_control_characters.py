@@ -1,16 +1,16 @@
 """Control characters in users' text reach no terminal and break no XML, and files keep them."""
 
 import json
-import logging
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 import canopywatch as cw
-from canopywatch.display import Facts
+from canopywatch.display import Facts, get_logger
 from canopywatch.errors import printable
 
 NAME = "Forêt\x1b]0;title\x07\x9b2J\r\u202e 9"
@@ -43,9 +43,14 @@ def test_results_errors_and_logs_spell_them_out_in_python(caplog):
         def facts(self):
             return NAME, {"Stand": NAME}
 
-    logging.getLogger("canopywatch.io.tables").warning("%s", NAME)
+    get_logger("canopywatch.io.tables").warning("%s", NAME)
     assert caplog.messages == [SHOWN] == [str(cw.InputError(NAME))]
     assert repr(Stand()).count(SHOWN) == 2
+
+
+def test_every_module_logs_through_the_printable_logger():
+    sources = Path(cw.__file__).parent.rglob("*.py")
+    assert [path for path in sources if b"getLogger(__name__)" in path.read_bytes()] == []
 
 
 def test_printed_json_keeps_its_meaning():
