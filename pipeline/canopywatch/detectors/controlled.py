@@ -8,6 +8,7 @@ import numpy as np
 
 from canopywatch.core.dates import as_yyyymmdd, days_since
 from canopywatch.core.layers import (
+    LAST_INTACT_DATE,
     LATEST_CHANGE_DATE,
     LIFE_LAYERS,
     Confidence,
@@ -17,7 +18,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
-from canopywatch.detectors import control, life, stress
+from canopywatch.detectors import control, life, onset, stress
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
@@ -76,7 +77,8 @@ class ControlledCusum:
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        return (*monitoring_layers(self.signals), LATEST_CHANGE_DATE, *LIFE_LAYERS)
+        dates = (LAST_INTACT_DATE,) if self.is_weighted else ()
+        return (*monitoring_layers(self.signals), LATEST_CHANGE_DATE, *LIFE_LAYERS, *dates)
 
     @cached_property
     def watched(self) -> tuple[Signal, ...]:
@@ -119,6 +121,8 @@ class ControlledCusum:
         state["scan"] = np.zeros((self._scan_length, *shape), np.float32)
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
         state["life"] = np.zeros((slots.SLOTS, *shape), np.float32)
+        if self.is_weighted:
+            state[onset.INTACT_GAP] = np.zeros(shape, np.float32)
         leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
         seasons = state[_course_key(greenness)] if greenness else None
         return state | stress.start(
@@ -134,7 +138,10 @@ class ControlledCusum:
         design = harmonic_design(days, self.filters.detector.harmonics)
         dates = slice(int(np.searchsorted(days, -TESTED_HISTORY_DAYS)), None)
         if days[dates].size:
+            earlier = onset.last_days(state, self.watched) if self.is_weighted else []
             _Scan(self, observations, state, dates, days[dates], design[dates], observer).run()
+            if self.is_weighted:
+                onset.find_intact_views(observations, days, self.watched, earlier, state)
             self._follow_alerts(observations, state, days, design)
         return state
 
@@ -179,6 +186,8 @@ class ControlledCusum:
         confirmed, first_kind = np.nonzero(status == Status.CONFIRMED), np.zeros_like(kind)
         first_kind[confirmed] = self._first_kinds(scan, confirmed)
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
+        if self.is_weighted:
+            layers[LAST_INTACT_DATE.name] = onset.last_intact_dates(state, start)
         return layers | {
             "last_observed": last_observed,
             "confidence": confidence,
