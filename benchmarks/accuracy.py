@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter
 
 import canopywatch as cw
 from benchmarks import sites
-from benchmarks.rivals import SET_UPS, layers_of, ours
+from benchmarks.rivals import SET_UPS, alerts_in, layers_of, ours
 from benchmarks.sites import SEEDS, RealSite, SimulatedSite
 from canopywatch.core.layers import ChangeKind, Confidence
 from canopywatch.simulate import Event
@@ -36,15 +36,41 @@ def header(*cells: str) -> None:
     print("|---" * len(cells) + "|")
 
 
+REAL_SITES: dict[str, Callable[[], RealSite]] = {
+    "Bolivia": sites.bolivia,
+    "Swiss lowland": partial(sites.switzerland, "lowland_broadleaf"),
+    "Swiss highland": partial(sites.switzerland, "highland_evergreen"),
+    "France": partial(sites.real_site, "france"),
+    "France with blue": partial(sites.real_site, "france", blue=True),
+    "Romania": partial(sites.real_site, "romania"),
+    "Romania with blue": partial(sites.real_site, "romania", blue=True),
+    **{name: partial(sites.one_index, name) for name in sites.ONE_INDEX_SETS},
+}
+BY_VIEW = "Found by view 1 / 2 / 3"
+
+
 @cache
-def real_sites() -> dict[str, RealSite]:
-    return {
-        "Bolivia": sites.bolivia(),
-        "Swiss lowland": sites.switzerland("lowland_broadleaf"),
-        "Swiss highland": sites.switzerland("highland_evergreen"),
-        "France": sites.real_site("france"),
-        "Romania": sites.real_site("romania"),
-    }
+def real_site(name: str) -> RealSite:
+    return REAL_SITES[name]()
+
+
+def _by_view(found: sites.Figures) -> str:
+    return " / ".join(f"{share:.0%}" for share in found.by_view)
+
+
+def of_one_rule(**keys: object) -> None:
+    """Print one of our detectors on every real site. It needs none of the peers."""
+    columns = ("Stable alerted", "Changed found", "F1", "Provisional at the end", "Median day")
+    header(str(keys.get("rule", "Default")), *columns, BY_VIEW)
+    for name in REAL_SITES:
+        site = real_site(name)
+        layers = layers_of(site, **keys)
+        found = site.judge(alerts_in(layers, site))
+        status = layers["status"].values
+        provisional = np.mean(status[status < cw.Status.UNSEEN] == cw.Status.PROVISIONAL)
+        day = "" if np.isnan(found.median_day) else np.datetime64(int(found.median_day), "D")
+        shares = f"{found.flagged:.2%}", f"{found.found:.0%}" if site.changed.any() else ""
+        row(name, *shares, f"{found.f1:.3f}", f"{provisional:.1%}", day, _by_view(found))
 
 
 def _best(name: str, site: RealSite) -> sites.Figures | None:
@@ -55,20 +81,21 @@ def _best(name: str, site: RealSite) -> sites.Figures | None:
 
 
 def on_bolivia() -> None:
-    header("Bolivia", "Stable alerted", "Cleared found", "F1", "Views")
+    header("Bolivia", "Stable alerted", "Cleared found", "F1", "Views", BY_VIEW)
     for name in SET_UPS:
-        if found := _best(name, real_sites()["Bolivia"]):
+        if found := _best(name, real_site("Bolivia")):
             row(
                 name,
                 f"{found.flagged:.1%}",
                 f"{found.found:.0%}",
                 f"{found.f1:.2f}",
                 f"{found.views:g}",
+                _by_view(found),
             )
 
 
 def on_other_sites() -> None:
-    others = {name: site for name, site in real_sites().items() if name != "Bolivia"}
+    others = {name: real_site(name) for name in REAL_SITES if name != "Bolivia"}
     header("Stable alerted / changed found", *others)
     for name in SET_UPS:
         figures = (_best(name, site) for site in others.values())
@@ -94,7 +121,7 @@ def on_other_sites() -> None:
 
 def _chosen_storms() -> dict[str, list[RealSite]]:
     return {
-        "Romania's fellings": [sites.storm(real_sites()["Romania"])],
+        "Romania's fellings": [sites.storm(real_site("Romania"))],
         "Simulated, flattened": [sites.simulated_storm(seed, flattens=True) for seed in SEEDS[:4]],
         "Simulated, 50 to 90% thrown": [sites.simulated_storm(seed) for seed in SEEDS[:4]],
     }
@@ -137,7 +164,7 @@ def on_simulator() -> None:
             f"{views:g}",
         )
 
-    bolivia = real_sites()["Bolivia"]
+    bolivia = real_site("Bolivia")
     points = [_points_by_confidence(bolivia, f"{year}-12-31") for year in range(2005, 2015)]
     header("Share of alerted pixels that are real", *(c.name.lower() for c in Confidence if c))
     for name, counts in (("Simulator", alerts), ("Bolivia", points)):
@@ -171,9 +198,10 @@ def trade_off(picture: Path) -> None:
         ("Bolivia", "Swiss highland", "Romania"),
     )
     for axes, title in zip(figure.subplots(1, 3), names, strict=True):
-        site = real_sites()[title]
+        site = real_site(title)
         for name, thresholds in THRESHOLDS.items():
             keys = SET_UPS[name][0].keywords
+            keys = keys | {"rule": cw.Detector(**keys).rule}
             curve = [site.judge(partial(ours, **keys, threshold=t)(site)) for t in thresholds]
             x, y = np.transpose([(100 * f.flagged, 100 * f.found) for f in curve])
             (line,) = axes.plot(x, y, ".-", label=name.strip("`"))
@@ -192,6 +220,8 @@ def trade_off(picture: Path) -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
+    "default": of_one_rule,
+    "controlled": partial(of_one_rule, rule="controlled"),
     "bolivia": on_bolivia,
     "sites": on_other_sites,
     "storms": in_storms,

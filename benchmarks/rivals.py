@@ -24,18 +24,20 @@ def layers_of(site: Site, until: str | None = None, **keys: object) -> xr.Datase
 
 
 def ours(site: Site, **keys: object) -> Alerts:
-    layers = layers_of(site, **keys)
+    return alerts_in(layers_of(site, **keys), site)
+
+
+def alerts_in(layers: xr.Dataset, site: Site) -> Alerts:
     return Alerts(layers["change_date"].values, layers["onset_date"].values, site.scored)
 
 
 def _nrt(site: Site, monitor: object, fit: str) -> Alerts:
-    """It watches NDMI, or NDVI where a site has nothing else."""
+    """Run nrt on NDMI, or on a site's only index."""
     cube = site.cube
-    ndmi = (
-        cube["NDVI"]
-        if "NDVI" in cube
-        else (cube["B8A"] - cube["B11"]) / (cube["B8A"] + cube["B11"])
-    )
+    if len(cube) == 1:
+        (ndmi,) = cube.values()
+    else:
+        ndmi = (cube["B8A"] - cube["B11"]) / (cube["B8A"] + cube["B11"])
     ndmi = ndmi.assign_coords({dim: np.arange(ndmi.sizes[dim]) for dim in "yx"})
     is_history = ndmi.time.values < site.start
     monitor.fit(ndmi[is_history], method=fit)
@@ -102,6 +104,7 @@ def _set_ups(rival: Callable, **grid: tuple) -> list[partial]:
 _CCD_GRID = {"p_cg": (0.99, 0.999), "conse": (4, 6)}
 SET_UPS: dict[str, list[partial]] = {
     "Default": [partial(ours)],
+    '`rule = "controlled"`': [partial(ours, rule="controlled")],
     '`rule = "joint"`': [partial(ours, rule="joint")],
     "`puhm2020`": [partial(ours, preset="puhm2020")],
     "nrt MoSum": _set_ups(nrt_mosum, harmonics=(1, 2), fit=("OLS",), critical=(1.34, 2.1, 3.2, 5)),

@@ -19,6 +19,7 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SEEDS = range(101, 109)
 """None of these had a part in choosing the settings."""
 STORM_SHARE = 0.8
+ONE_INDEX_SETS = ("swiss_scattered", "amazon", "slovenia", "ethiopia")
 LONG_PIXELS = {
     "fire_hls": ("2023-01-01", ChangeKind.BURN),
     "logging_hls": ("2023-01-01", ChangeKind.CLEARING),
@@ -49,6 +50,8 @@ class Figures:
     """Of the hits' confirmations, in days since 1970."""
     views: float = np.nan
     """The median number of clear views from a dated change to its confirmation, both included."""
+    by_view: tuple[float, ...] = ()
+    """The shares of the dated changes that are confirmed by their first, second and third view."""
 
 
 @dataclass(frozen=True)
@@ -72,15 +75,17 @@ class RealSite:
         days = alerts.confirmed.astype("M8[D]")
         flagged = ~np.isnat(days) & alerts.tried
         changed, stable = self.changed & alerts.tried, self.stable & alerts.tried
-        hit, views = flagged & changed, np.nan
+        hit, counts = flagged & changed, np.empty(0)
         if self.dates is not None:
             hit &= days >= self.dates - EARLY_BY
             times = self.cube.time.values.astype("M8[D]")[:, np.newaxis]
             clear = self.cube.to_dataarray().notnull().all("variable").values[:, hit]
-            views = _median((clear & (times >= self.dates[hit]) & (times <= days[hit])).sum(axis=0))
+            counts = (clear & (times >= self.dates[hit]) & (times <= days[hit])).sum(axis=0)
         f1 = 2 * hit.sum() / max((flagged & self.scored).sum() + changed.sum(), 1)
         found = hit.sum() / changed.sum() if changed.any() else np.nan
-        return Figures(f1, flagged[stable].mean(), found, _median(days[hit].astype(float)), views)
+        by_view = tuple((counts <= n).sum() / changed.sum() for n in (1, 2, 3) if counts.size)
+        day = _median(days[hit].astype(float))
+        return Figures(f1, flagged[stable].mean(), found, day, _median(counts), by_view)
 
 
 def _median(values: np.ndarray) -> float:
@@ -112,9 +117,9 @@ class SimulatedSite:
 Site = RealSite | SimulatedSite
 
 
-def real_site(name: str) -> RealSite:
-    """Return France or Romania, read from its catalogue."""
-    job = cw.Job.from_file(DATA / name / "job.toml")
+def real_site(name: str, *, blue: bool = False) -> RealSite:
+    """Return France or Romania, read from its catalogue with or without the blue band."""
+    job = cw.Job.from_file(DATA / name / ("job-blue.toml" if blue else "job.toml"))
     with rasterio.open(DATA / name / "reference.tif") as file:
         labels = file.read(1)
     start = np.datetime64(job.period.monitor_start)
@@ -143,11 +148,21 @@ def switzerland(block: str) -> RealSite:
     return RealSite(cube, np.datetime64("2021-01-01"), drop > 0.2, drop < 0.05, keys=keys)
 
 
+def one_index(name: str) -> RealSite:
+    """Return one of the `ONE_INDEX_SETS`, whose steady and fallen pixels are model-labelled."""
+    with np.load(DATA / "one-index" / f"{name}.npz") as file:
+        index, dates, stored = str(file["index"]), file["dates"], file["stored"]
+        start = np.datetime64(str(file["monitor_start"]), "D")
+        fallen, steady = file["fallen"][np.newaxis], file["steady"][np.newaxis]
+    cube = _points({index: np.where(stored == -32768, np.nan, stored / 10_000)}, dates)
+    return RealSite(cube, start, fallen, steady, keys={"signals": [index]})
+
+
 def long_pixel(name: str) -> xr.Dataset:
     """Return the clear views of one of the long Landsat and HLS series."""
     table = pd.read_csv(DATA / "long-pixels" / f"{name}.csv", parse_dates=["date"])
     table = table[table["qa"] == 0]
-    bands = ("red", "nir", "swir1", "swir2")
+    bands = ("blue", "red", "nir", "swir1", "swir2")
     values = {_band_name(band): table[[band]].to_numpy() / 10_000 for band in bands}
     return _points(values, table["date"].to_numpy()).isel(y=0, x=0)
 
