@@ -22,7 +22,7 @@ from canopywatch.cube.specification import CubeSpec, Placement, place, with_only
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError, SourceError, UnreadableScenesError
 from canopywatch.job import Job, as_job
-from canopywatch.job.signals import bands_of, choose_signals
+from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
 
 logger = get_logger(__name__)
 
@@ -36,8 +36,8 @@ def open_cube(
     """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
 
     Values are reflectance, or backscatter in dB, and NaN where masked or outside the forest.
-    `bands` defaults to those of the job's signals. `preview_m` gives a quick look with pixels
-    of that size, picked from the files' overviews.
+    `bands` defaults to those that the job's detector reads. `preview_m` gives a quick look with
+    pixels of that size, picked from the files' overviews.
     """
     job = as_job(job)
     own = job.detector.own_indices
@@ -49,10 +49,13 @@ def open_cube(
     site = open_site(job)
     scenes, skipped = search(job, site.region)
     require_scenes(job, scenes, skipped)
+    auxiliary: tuple[str, ...] = ()
     if not bands:
-        signals, _ = choose_signals(job.detector, available_bands(job, scenes))
+        available = available_bands(job, scenes)
+        signals, _ = choose_signals(job.detector, available)
         bands = bands_of(signals, own_indices=own)
-    spec, skipped = specify(job, site, scenes, skipped, bands)
+        auxiliary = auxiliary_bands(job.detector, signals, available)
+    spec, skipped = specify(job, site, scenes, skipped, bands, auxiliary=auxiliary)
     for item in skipped:
         if item.kind is SkipKind.UNREADABLE:
             logger.warning("Left out, as on_unreadable allows: item %s, %s", item.id, item.detail)
@@ -67,11 +70,14 @@ def specify(
     skipped: Sequence[SkippedScene],
     bands: Sequence[str],
     placement: Placement | None = None,
+    *,
+    auxiliary: Sequence[str] = (),
 ) -> tuple[CubeSpec, list[SkippedScene]]:
     """Return the cube of those `scenes` that can supply `bands`, and all items that it leaves out.
 
     `skipped` holds the items that the search left out. Without the `placement` of an earlier run,
-    the grid is laid on the scenes, which must then have the bands and reach the area.
+    the grid is laid on the scenes, which must then have the bands and reach the area. The
+    `auxiliary` bands are read too, from the scenes that have them.
     """
     is_new = placement is None
     placement = placement or place(job, site.region, scenes)
@@ -79,7 +85,8 @@ def specify(
         choice = ", ".join(sorted(available))
         raise InputError(f"The source lacks {', '.join(sorted(lacking))}. Choose from {choice}.")
 
-    usable, unusable = _usable(job, [s for s in scenes if s.day <= job.period.last_day], bands)
+    in_period = [scene for scene in scenes if scene.day <= job.period.last_day]
+    usable, unusable = _usable(job, in_period, bands, auxiliary)
     used = {scene.id for scene in usable}
     skipped = [one for one in skipped if one.id not in used] + unusable
     broken = [item for item in skipped if item.kind is SkipKind.UNREADABLE]
@@ -94,9 +101,10 @@ def specify(
         site.forest,
         job.sources,
         site.terrains,
-        tuple(bands),
+        (*bands, *auxiliary),
         usable,
         own_indices=job.detector.own_indices,
+        auxiliary_bands=tuple(auxiliary),
     )
     if is_new:
         require_overlap(spec.acquisitions(), job)
@@ -119,14 +127,14 @@ def available_bands(job: Job, scenes: Sequence[Scene]) -> set[str]:
 
 
 def _usable(
-    job: Job, scenes: Sequence[Scene], bands: Sequence[str]
+    job: Job, scenes: Sequence[Scene], bands: Sequence[str], auxiliary: Sequence[str]
 ) -> tuple[tuple[Scene, ...], list[SkippedScene]]:
     """Split `scenes` into those that can supply `bands` and those that are left out."""
     failures = {failure.scene: failure for failure in lacking_assets(job, scenes, bands)}
     strict = (s for s in scenes if job.sources[s.source].on_unreadable == "stop")
     if fatal := tuple(failures[scene.id] for scene in strict if scene.id in failures):
         raise UnreadableScenesError(fatal)
-    usable = with_only_bands([scene for scene in scenes if scene.id not in failures], bands)
+    usable = with_only_bands([s for s in scenes if s.id not in failures], bands, auxiliary)
     accounted = {scene.id for scene in usable} | set(failures)
     unwatched = (scene.id for scene in scenes if scene.id not in accounted)
     return usable, [

@@ -189,6 +189,13 @@ class CubeSpec:
     """Whether to read the files' overviews instead of averaging their pixels."""
     own_indices: Mapping[str, Signal] = field(default_factory=dict, hash=False)
     """The job's own indices, which the observations of a block compute from its bands."""
+    auxiliary_bands: tuple[str, ...] = ()
+    """Those of `bands` that no signal needs. A scene that lacks them is still used."""
+
+    @property
+    def watched_bands(self) -> tuple[str, ...]:
+        """The bands that the signals need."""
+        return tuple(band for band in self.bands if band not in self.auxiliary_bands)
 
     @property
     def grid(self) -> Grid:
@@ -259,9 +266,11 @@ def bounds_in(epsg: int, own_crs: CrsKey, bounds: Bounds) -> Bounds:
     return west - 100, south - 100, east + 100, north + 100
 
 
-def with_only_bands(scenes: Sequence[Scene], bands: Sequence[str]) -> tuple[Scene, ...]:
-    """Return the scenes that have any of `bands`, without their other assets."""
-    kept = (*bands, *MASK_BANDS)
+def with_only_bands(
+    scenes: Sequence[Scene], bands: Sequence[str], auxiliary: Sequence[str] = ()
+) -> tuple[Scene, ...]:
+    """Return the scenes that have any of `bands`, with only those, `auxiliary` and their masks."""
+    kept = (*bands, *auxiliary, *MASK_BANDS)
     return tuple(
         replace(scene, assets={band: scene.assets[band] for band in kept if band in scene.assets})
         for scene in scenes

@@ -39,9 +39,9 @@ from canopywatch.detectors.registry import build_method
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
-from canopywatch.job.defaults import OWN_METHOD
+from canopywatch.job.defaults import OWN_METHOD, RULES_WITH_CONTROL
 from canopywatch.job.history import history_fault, history_warning
-from canopywatch.job.signals import bands_of, choose_signals
+from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
 from canopywatch.job.values import parse_day
 from canopywatch.kernels.irls import MAX_DATES
 
@@ -105,7 +105,7 @@ class Detection:
     """A user's cube with all that detection has chosen for it. `prepare` makes one."""
 
     source: xr.Dataset
-    """The bands that the signals need, as the adapter returned them."""
+    """The bands that the detector reads, as the adapter returned them."""
     detector: Detector
     signals: tuple[str, ...]
     dropped_signals: tuple[str, ...]
@@ -259,7 +259,8 @@ def prepare(
         notes.append("Indices take their near infrared from B08 (nir).")
     if dropped:
         notes.append(f"Left out for lack of their bands: {', '.join(dropped)}.")
-    cube = cube[list(bands)]
+    on_grid = [name for name in available if cube[name].sizes == cube[bands[0]].sizes]
+    cube = cube[[*bands, *auxiliary_bands(detector, signals, on_grid)]]
     cube = cube.transpose(*_common_dims(cube), ...)
     detection = Detection(cube, detector, signals, dropped, start, (), adapted.assumptions, own)
     _check_neighbours(detection)
@@ -267,7 +268,8 @@ def prepare(
     if is_filtered and len(detection.pixel_dims) < 2:
         notes.append("Speckle cannot be filtered without neighbours, so a map may differ.")
     pixels = math.prod(cube.sizes[dim] for dim in detection.pixel_dims)
-    if detector.method == "kalman" and detector.rule == "controlled" and pixels < SMALLEST_CLASS:
+    has_control = detector.method == "kalman" and detector.rule in RULES_WITH_CONTROL
+    if has_control and pixels < SMALLEST_CLASS:
         notes.append(
             f"With fewer than {SMALLEST_CLASS} pixels there is no control, so drought or a late "
             "season may raise an alert."

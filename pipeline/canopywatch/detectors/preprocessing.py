@@ -100,9 +100,8 @@ class Prepared:
             name: Floats(rewritten[name]) if name in rewritten else observations.series(name)
             for name in self.signals
         }
-        inner = self.method.advance(
-            replace(observations, variables=variables), inner or None, observer
-        )
+        prepared = replace(observations, variables={**observations.variables, **variables})
+        inner = self.method.advance(prepared, inner or None, observer)
         return join_states(step_state, "step_", inner)
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:

@@ -32,7 +32,7 @@ class Chip:
 def colour_bands(spec: CubeSpec) -> tuple[str, ...]:
     """Return the report's red, green and blue, from the first source."""
     own = {band for scene in spec.scenes if scene.source == 0 for band in scene.assets}
-    return preferred_bands([b for b in spec.bands if b in own] or spec.bands)
+    return preferred_bands([b for b in spec.watched_bands if b in own] or spec.watched_bands)
 
 
 def colour_passes(spec: CubeSpec, window: Window | None = None) -> list[Acquisition]:

@@ -17,6 +17,7 @@ from canopywatch.job.defaults import kalman_defaults
 from canopywatch.job.detector import Detector
 
 _LEADING_RADAR = ("VH", "HV", "VV", "HH")
+_BLUE, _SIGNALS_OF_RED = "B02", {"B04", "NDVI"}
 
 
 def leading_signals(signals: Collection[str]) -> tuple[str, ...]:
@@ -63,6 +64,22 @@ def choose_signals(
         raise _no_signals(f"none of the default signals, {', '.join(optical)}", available)
     has_optical = any(name in usual and name in BOUNDED for name in available)
     return chosen, tuple(filter(lacking, optical)) if has_optical else ()
+
+
+def auxiliary_bands(
+    detector: Detector, signals: Collection[str], available: Collection[str]
+) -> tuple[str, ...]:
+    """Return the `available` bands that the detector reads besides those of its `signals`.
+
+    The weighted rule tells haze from bare ground by comparing blue with red. That needs both as
+    reflectance, so it is not done on normalised signals or in the data's own unit.
+    """
+    is_weighted = detector.method == "kalman" and detector.rule == "weighted"
+    is_reflectance = detector.normalise == "none" and not detector.has_own_units
+    if not (is_weighted and is_reflectance and _SIGNALS_OF_RED.intersection(signals)):
+        return ()
+    is_watched = _BLUE in bands_of(signals, available, detector.own_indices)
+    return (_BLUE,) if _BLUE in available and not is_watched else ()
 
 
 def _listed(available: Collection[str]) -> str:

@@ -67,7 +67,7 @@ class BlockTask:
 
     @property
     def quicklooks(self) -> QuicklookStore:
-        folder, bands = self.folder / QUICKLOOKS_FOLDER, colour_bands(self.spec.bands)
+        folder, bands = self.folder / QUICKLOOKS_FOLDER, colour_bands(self.spec.watched_bands)
         return QuicklookStore(folder, self.spec.grid, bands, self.monitor_start)
 
     def frame(self, block: Window) -> Window:

@@ -240,7 +240,7 @@ class _Trial:
         observations = read_observations(self.spec, self.window, [acquisition], self.forest)
         if not self.job.detector.has_own_units:
             check_reflectance(observations)
-        values = {band: observations.signal(band)[0] for band in self.spec.bands}
+        values = {band: observations.signal(band)[0] for band in self.spec.watched_bands}
         clear = {band: image[np.isfinite(image)] for band, image in values.items()}
         fewest = min(_FEWEST_PIXELS, self.forest.sum())
         quarters = {b: float(np.quantile(v, 0.25)) for b, v in clear.items() if v.size >= fewest}

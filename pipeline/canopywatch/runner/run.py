@@ -319,6 +319,7 @@ class _Run:
             block_size=block_size,
             signals=setup.signals,
             dropped_signals=setup.dropped_signals,
+            auxiliary_bands=setup.spec.auxiliary_bands,
             scenes=setup.known,
             unreadable=self.unreadable,
             digest=self._digest(),

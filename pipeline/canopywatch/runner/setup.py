@@ -17,7 +17,7 @@ from canopywatch.detectors.registry import build_method, check_own_detector
 from canopywatch.display import get_logger
 from canopywatch.errors import StateError
 from canopywatch.job import Job
-from canopywatch.job.signals import bands_of, choose_signals
+from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
 from canopywatch.state.manifest import Manifest, refuse_changes, relist
 
 # The releases' reference names `open_cube` by this module.
@@ -70,14 +70,16 @@ def set_up(
     if earlier:
         scenes, vanished = _with_vanished(scenes, earlier.scenes, job)
         signals, dropped = earlier.signals, earlier.dropped_signals
+        auxiliary = earlier.auxiliary_bands
     else:
         require_scenes(job, scenes, skipped)
         available = available_bands(job, scenes)
         signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
+        auxiliary = auxiliary_bands(job.detector, signals, available)
     bands = bands or bands_of(signals, own_indices=job.detector.own_indices)
     placement = earlier.placement if earlier else None
-    spec, skipped = specify(job, site, scenes, skipped, bands, placement)
-    known = with_only_bands(scenes, bands)
+    spec, skipped = specify(job, site, scenes, skipped, bands, placement, auxiliary=auxiliary)
+    known = with_only_bands(scenes, bands, auxiliary)
     return RunSetup(job, site, spec, known, tuple(skipped), signals, dropped, vanished)
 
 

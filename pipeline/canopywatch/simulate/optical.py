@@ -20,7 +20,8 @@ _TEN_METRE_BANDS = ("B02", "B03", "B04")
 _QA_PIXEL = np.full(12, LANDSAT_CLEAR, np.uint16)
 _QA_PIXEL[[scl.SHADOW, *scl.CLOUDS, scl.SNOW]] = 23888, 22280, 22280, 54596, 30048
 
-_CLOUD = spectrum(0.62, 0.60, 0.60, 0.62, 0.66, 0.48, 0.36)
+# Haze and thin cloud scatter more blue than red, whereas bare ground reflects more red than blue.
+_CLOUD = spectrum(0.70, 0.60, 0.60, 0.62, 0.66, 0.48, 0.36)
 _SNOW = spectrum(0.38, 0.37, 0.37, 0.38, 0.40, 0.07, 0.06)
 _SHADOW_LOSS = spectrum(0.35, 0.5, 0.55, 0.62, 0.7, 0.78, 0.78)
 _HAZE = spectrum(1.3, 1.1, 1.0, 0.95, 0.7, 0.6, 0.5)

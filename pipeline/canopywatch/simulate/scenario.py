@@ -41,7 +41,7 @@ class Scenario:
     end: date = date(2022, 12, 31)
     dates: int | None = None
     """Sentinel-2 scenes over the whole period. None: 38 a year."""
-    bands: tuple[str, ...] = ("B04", "B05", "B8A", "B11", "B12")
+    bands: tuple[str, ...] = ("B02", "B04", "B05", "B8A", "B11", "B12")
     climate: Literal["temperate", "rainy"] = "temperate"
     cloudiness: float = 0.35
     """Mean cloud cover of a scene outside winter and the rains. 0 also means no snow or veils."""

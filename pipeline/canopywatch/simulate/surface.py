@@ -26,13 +26,13 @@ _LEAFLESS = spectrum(0.033, 0.044, 0.060, 0.090, 0.215, 0.215, 0.125)
 _NEEDLES = spectrum(0.016, 0.028, 0.016, 0.048, 0.230, 0.095, 0.043)
 _EVERGREEN = spectrum(0.020, 0.040, 0.021, 0.070, 0.340, 0.155, 0.062)
 _DEAD_TREES = spectrum(0.031, 0.043, 0.054, 0.080, 0.175, 0.200, 0.125)
-_SLASH = spectrum(0.050, 0.070, 0.092, 0.130, 0.235, 0.295, 0.190)
+_SLASH = spectrum(0.044, 0.070, 0.092, 0.130, 0.235, 0.295, 0.190)
 _HERBS = spectrum(0.030, 0.058, 0.042, 0.110, 0.390, 0.230, 0.115)
 _CROP = spectrum(0.028, 0.062, 0.032, 0.105, 0.480, 0.200, 0.095)
-_SOIL = spectrum(0.075, 0.105, 0.130, 0.165, 0.250, 0.320, 0.245)
+_SOIL = spectrum(0.060, 0.105, 0.130, 0.165, 0.250, 0.320, 0.245)
 _LUSHNESS = spectrum(-0.3, 0.3, -0.7, 0.2, 1.0, 0.15, -0.15)
 """The relative change of each band when a canopy grows denser."""
-_THIRST = spectrum(0.6, 0.3, 1.0, 0.3, -0.1, 0.7, 1.1)
+_THIRST = spectrum(0.35, 0.3, 1.0, 0.3, -0.1, 0.7, 1.1)
 
 
 def reflect(scene: Overpass, land: Landscape, bands: tuple[str, ...]) -> Iterator[np.ndarray]:

@@ -138,6 +138,8 @@ class Manifest:
     """A digest of the review marks that the products show."""
     ledger_format: int = 1
     """The format of the ledger. Products with an older one are written again by the next run."""
+    auxiliary_bands: tuple[str, ...] = ()
+    """The bands that the detector reads besides those of its signals."""
 
     @property
     def last_scene(self) -> date:
