@@ -117,7 +117,6 @@ LENIENT = {"method": "extremes", "window": 25, "percentile": 10}
 RADAR_DETECTORS: dict[str, dict] = {
     "kalman": {},
     "kalman, area": {"normalise": "area"},
-    "kalman, threshold 2": {"threshold": 2},
     "kalman, threshold 2, screened": {"threshold": 2, "screen": "model.json"},
     "mosum": {"method": "mosum"},
     "mosum, area": {"method": "mosum", "normalise": "area"},
@@ -128,17 +127,26 @@ RADAR_DETECTORS: dict[str, dict] = {
 }
 
 
-def myanmar() -> dict:
-    """Real Sentinel-1. Each of five strips is scored by models trained on the other four."""
+MYANMAR_START = "2016-01-01"
+
+
+def read_myanmar() -> tuple[xr.Dataset, pd.DataFrame]:
     with xr.open_dataset(MYANMAR / "s1_30m.nc", decode_coords="all") as stored:
         cube = (stored[["VV", "VH"]].load() / 100).assign_attrs(speckle_window=5)
-    points = pd.read_csv(MYANMAR / "points.csv", parse_dates=["date"])
-    strips = np.digitize(points.x, points.x[points.date.notna()].quantile([0.2, 0.4, 0.6, 0.8]))
-    start, at = "2016-01-01", {axis: xr.DataArray(points[axis].to_numpy()) for axis in "xy"}
+    return cube, pd.read_csv(MYANMAR / "points.csv", parse_dates=["date"])
 
-    def at_points(detector: cw.Detector) -> np.ndarray:
-        layers = cw.detect(cube, monitor_start=start, detector=detector)
-        return layers["change_date"].compute().sel(at, method="nearest").values
+
+def confirmed_at(cube: xr.Dataset, points: pd.DataFrame, detector: cw.Detector) -> np.ndarray:
+    layers = cw.detect(cube, monitor_start=MYANMAR_START, detector=detector)
+    at = {axis: xr.DataArray(points[axis].to_numpy()) for axis in "xy"}
+    return layers["change_date"].compute().sel(at, method="nearest").values
+
+
+def myanmar() -> dict:
+    """Real Sentinel-1. Each of five strips is scored by models trained on the other four."""
+    cube, points = read_myanmar()
+    strips = np.digitize(points.x, points.x[points.date.notna()].quantile([0.2, 0.4, 0.6, 0.8]))
+    start, at_points = MYANMAR_START, partial(confirmed_at, cube, points)
 
     def cross_validated(keys: dict, key: str) -> np.ndarray:
         found = np.full(len(points), "NaT", "datetime64[ns]")
@@ -263,6 +271,27 @@ def rainy_accuracy(found: np.ndarray, truth: xr.Dataset) -> dict:
     }
 
 
+def radar_alone(size: int = 128) -> dict:
+    """What radar's threshold trades, in Myanmar if its data is there, and on two simulations."""
+    detectors = {f"threshold {value}": cw.Detector(threshold=value) for value in (2, 3, 4, 5)}
+    detectors |= {
+        "VH alone": cw.Detector(signals=["VH"]),
+        "controlled": cw.Detector(rule="controlled"),
+    }
+    results: dict[str, dict] = {name: {} for name in detectors}
+    if MYANMAR.is_dir():
+        cube, points = read_myanmar()
+        for name, how in detectors.items():
+            found = confirmed_at(cube, points, how)
+            results[name]["myanmar"] = point_accuracy(found, points.date.to_numpy())
+    for seed in (4, 5):
+        cube, truth, start = rainy_world(seed, size)
+        cube = cube[["VV", "VH"]].isel(time=cube["sensor"] == "radar").compute()
+        for name, how in detectors.items():
+            results[name][f"seed {seed}"] = rainy_accuracy(confirmed(cube, start, how), truth)
+    return results
+
+
 def short_history(size: int = 192) -> dict:
     """F1 and the share of stable forest alerted, with optical scenes only."""
     detectors = {
@@ -291,7 +320,8 @@ def short_history(size: int = 192) -> dict:
 
 
 PARTS = {
-    part.__name__: part for part in (normalisation, mosum, myanmar, rainy_season, short_history)
+    part.__name__: part
+    for part in (normalisation, mosum, myanmar, radar_alone, rainy_season, short_history)
 }
 
 

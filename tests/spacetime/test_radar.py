@@ -4,15 +4,19 @@ import functools
 from bisect import bisect_left
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.ndimage import generic_filter
 
 import canopywatch as cw
+from canopywatch.assess.trials import candidates
 from canopywatch.core.observations import Observations
+from canopywatch.detectors.detect import prepare
 from canopywatch.detectors.preprocessing import OrbitOffsets, SpeckleFilter
+from canopywatch.job.radar import ONE_SIGNAL_DEFAULTS, RADAR_DEFAULTS, with_radar_defaults
 from canopywatch.simulate import Scenario, score, simulate_cube
-from support.woods import CLEARING, DETECTORS, START, detect, woods
+from support.woods import CLEARING, DETECTORS, START, SURROUNDINGS, detect, woods
 
 
 def applied(step, values, orbits, first_day="2020-12-01"):
@@ -64,6 +68,66 @@ def test_the_kalman_detector_takes_radar_alone():
     assert list(layers.signal) == ["VH"]
     assert (layers.status[CLEARING] == cw.Status.CONFIRMED).all()
     assert (layers.status[:5] != cw.Status.CONFIRMED).all()
+
+
+def test_radars_defaults_hold_only_for_radar_alone_and_yield_to_given_keys():
+    def chosen(bands, **keys):
+        detector = prepare(
+            woods(6, 7).assign(VV=lambda cube: cube.VH + 6)[bands], START, keys
+        ).detector
+        return {key: getattr(detector, key) for key in RADAR_DEFAULTS}
+
+    def usual(**keys):
+        return {key: getattr(cw.Detector(**keys), key) for key in RADAR_DEFAULTS}
+
+    assert chosen(["VH"]) == chosen(["NDVI", "VH"], signals=["VH"]) == ONE_SIGNAL_DEFAULTS
+    assert chosen(["VV", "VH"], harmonics=2) == RADAR_DEFAULTS | {"harmonics": 2}
+    assert chosen(["NDVI", "VH"]) == usual()
+    assert chosen(["VH"], rule="controlled") == usual(rule="controlled")
+
+
+def test_calibration_tries_thresholds_on_both_sides_of_radars_default():
+    signals = ("VV", "VH")
+    _, tried = candidates(with_radar_defaults(cw.Detector(), signals), None, signals)
+    thresholds = [detector.threshold for detector in tried]
+    assert (min(thresholds), thresholds[0]) == (1.5, RADAR_DEFAULTS["threshold"])
+
+
+@pytest.mark.parametrize("bands", [["VH"], ["NDVI", "VH"]], ids=["alone", "beside optical"])
+def test_a_long_frost_raises_no_alert_and_hides_no_clearing(bands):
+    cube = woods()[bands]
+    frozen = (cube.time > np.datetime64("2021-01-10")) & (cube.time < np.datetime64("2021-05-20"))
+    depth = np.random.default_rng(0).normal(3.5, 0.4, cube.cover.shape)
+    cube["VH"] = cube.VH - frozen * xr.DataArray(depth.astype("f4"), dims=("y", "x"))
+
+    def flagged_elsewhere(layers):
+        flagged = np.isin(layers.status, (cw.Status.PROVISIONAL, cw.Status.CONFIRMED))
+        flagged[SURROUNDINGS] = False
+        return flagged.mean()
+
+    layers = detect(cube)
+    assert (layers.status[CLEARING] == cw.Status.CONFIRMED).all()
+    assert flagged_elsewhere(layers) == 0
+    assert flagged_elsewhere(detect(cube.sel(time=slice("2021-03-31")))) < 0.01
+    assert flagged_elsewhere(detect(cube, rule="controlled")) > 0.5
+
+
+@pytest.mark.parametrize("passes", [1, 2])
+def test_radar_alone_confirms_at_the_second_dark_pass_and_never_at_the_first(passes):
+    times = pd.date_range("2019-01-01", "2021-06-30", freq="24D")
+    values = np.random.default_rng(0).normal(0, 0.5, (2, len(times)))
+    values[:, -passes:] -= 6
+    bands = {"VV": ("time", values[0] - 8), "VH": ("time", values[1] - 14)}
+    assert (detect(xr.Dataset(bands, {"time": times})).status == cw.Status.CONFIRMED) == (
+        passes == 2
+    )
+
+
+def test_radar_alone_confirms_the_bolivian_pixel_in_the_month_of_its_clearing(real_data):
+    table = pd.read_csv(real_data / "bolivia-pixel" / "series.csv", parse_dates=["date"])
+    series = table[table.variable == "s1_vv_db"].set_index("date").value.rename_axis("time")
+    layers = cw.detect(series.rename("VV").to_xarray(), monitor_start="2015-10-01")
+    assert layers.change_date.values.astype("M8[M]") == np.datetime64("2016-01")
 
 
 @pytest.mark.parametrize(

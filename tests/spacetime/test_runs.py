@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import canopywatch as cw
 from canopywatch.cli import app
 from canopywatch.errors import StateError
+from canopywatch.job.radar import RADAR_DEFAULTS
 from canopywatch.simulate import Scenario, score, simulate
 from support.threads import thread_client
 from support.woods import DETECTORS, STORED, edited
@@ -116,6 +117,17 @@ def test_a_job_runs_on_some_months_of_history_and_warns_of_the_seasons(
     assert score(result.open(), world.truth, edge=3).recall["clear_cut"] > 0.7
     with pytest.raises(cw.InputError, match=f'method = "{method}" needs'):
         cw.run(job.replace(period=period.replace(history_start="2022-03-31")), restart=True)
+
+
+def test_a_job_of_radar_alone_records_radars_defaults_and_goes_on_with_them(job, tmp_path):
+    job = job.replace(output=tmp_path, sources=job.sources[2:], detector={"threshold": 3.5})
+    cw.run(job.replace(until="2022-05-15"))
+    result = cw.run(job)
+    recorded = result.to_dict()["settings"]["detector"]
+    assert {key: recorded[key] for key in RADAR_DEFAULTS} == RADAR_DEFAULTS | {"threshold": 3.5}
+    assert cw.run(job.replace(detector=recorded)).new_alert_count == 0
+    with pytest.raises(StateError, match=r"threshold was 3\.5 and is now 3\.0"):
+        cw.run(job.replace(detector={}))
 
 
 def test_a_stored_run_is_bound_to_its_models_content(job, tmp_path):

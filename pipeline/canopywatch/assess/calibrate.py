@@ -90,8 +90,8 @@ def _calibrate_on_references(
     false_alarms: float | None,
     block_m: float | None,
 ) -> ReferenceCalibration:
-    keys, detectors = candidates(job.detector, sweep)
     reader, start = PointReader.of_job(job), job.period.monitor_start
+    keys, detectors = candidates(reader.setup.job.detector, sweep, reader.setup.signals)
     grid, monitored = reader.spec.grid, (start, max(start, *(s.day for s in reader.spec.scenes)))
     first, last = references.period_within(monitored)
     pixels = sample_references(references, grid, (first, last))

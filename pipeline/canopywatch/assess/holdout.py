@@ -37,7 +37,7 @@ _FIRST_DAYS = (0, _YEAR // 2, _YEAR)
 def calibrate_on_holdout(job: Job, false_alarms: float) -> HoldoutCalibration:
     """Choose the most sensitive threshold that flags at most `false_alarms` of stable forest."""
     setup = _held_back(job)
-    key, values = threshold_grid(job.detector, fine=True)
+    key, values = threshold_grid(job.detector, setup.signals, fine=True)
     detectors = [job.detector.replace(**{key: value}) for value in values]
     start = setup.job.period.monitor_start
     real = PersistentChange(tuple(map(job.detector.signal, setup.signals)), np.datetime64(start))

@@ -20,6 +20,7 @@ from canopywatch.core.observations import Observations
 from canopywatch.detectors.base import Method
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
+from canopywatch.job.radar import with_radar_defaults
 from canopywatch.runner.points import PointReader, Points
 
 MOST_CANDIDATES = 1000
@@ -34,16 +35,18 @@ _FEW_STEPS = 2.0 ** (np.arange(-3, 5) / 3)
 _MANY_STEPS = 2.0 ** (np.arange(-8, 9) / 4)
 
 
-def threshold_grid(detector: Detector, *, fine: bool) -> tuple[str, list[float]]:
+def threshold_grid(
+    detector: Detector, signals: Sequence[str] = (), *, fine: bool
+) -> tuple[str, list[float]]:
     """Return the key that trades false alarms against misses, and values around its default.
 
-    The most sensitive value comes first.
+    The most sensitive value comes first. The default may depend on the watched `signals`.
     """
     steps = _MANY_STEPS if fine else _FEW_STEPS
 
     def usual(key: str) -> float:
         given = {name: getattr(detector, name) for name in detector.model_fields_set - {key}}
-        return float(getattr(Detector(**given), key))
+        return float(getattr(with_radar_defaults(Detector(**given), signals), key))
 
     if detector.screen:
         key, values = "screen_probability", np.linspace(0.1, 0.9, len(steps))
@@ -59,9 +62,11 @@ def threshold_grid(detector: Detector, *, fine: bool) -> tuple[str, list[float]]
     return key, [*dict.fromkeys(float(f"{value:.{digits}g}") for value in values)]
 
 
-def candidates(detector: Detector, sweep: Sweep | None) -> tuple[tuple[str, ...], list[Detector]]:
+def candidates(
+    detector: Detector, sweep: Sweep | None, signals: Sequence[str] = ()
+) -> tuple[tuple[str, ...], list[Detector]]:
     """Return the keys that vary and the detectors to try, of which the first is `detector`."""
-    grid = _checked(sweep) if sweep else _usual_sweep(detector)
+    grid = _checked(sweep) if sweep else _usual_sweep(detector, signals)
     found = [detector]
     for values in itertools.product(*grid.values()):
         changes = dict(zip(grid, values, strict=True))
@@ -77,8 +82,8 @@ def candidates(detector: Detector, sweep: Sweep | None) -> tuple[tuple[str, ...]
     return tuple(grid), [*distinct.values()]
 
 
-def _usual_sweep(detector: Detector) -> dict[str, Sequence[Any]]:
-    key, values = threshold_grid(detector, fine=False)
+def _usual_sweep(detector: Detector, signals: Sequence[str]) -> dict[str, Sequence[Any]]:
+    key, values = threshold_grid(detector, signals, fine=False)
     grid: dict[str, Sequence[Any]] = {key: values}
     # A screen was trained on the alerts of the other settings as they are.
     if detector.method == "kalman" and not detector.screen:

@@ -32,6 +32,7 @@ from canopywatch.kernels.control import (
     EXCUSED,
     INNOVATION,
     STRESS,
+    UNCONTROLLED,
     filter_with_control,
 )
 from canopywatch.kernels.irls import harmonic_design
@@ -283,6 +284,10 @@ class _Scan:
             by_row(state[_course_key(signal)][:, own]),
             results,
         )
+        if self.method.is_weighted and signal.is_radar:
+            # Frost darkens all forest as much as a felling does, so radar never evades the control.
+            whole = results[:, UNCONTROLLED :: self.quantities]
+            np.minimum(whole, results[:, CONTROLLED :: self.quantities], out=whole)
         return results
 
     def _scan(self, rows: slice) -> np.ndarray:

@@ -41,6 +41,7 @@ from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.defaults import OWN_METHOD, RULES_WITH_CONTROL
 from canopywatch.job.history import history_fault, history_warning
+from canopywatch.job.radar import with_radar_defaults
 from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
 from canopywatch.job.values import parse_day
 from canopywatch.kernels.irls import MAX_DATES
@@ -254,6 +255,7 @@ def prepare(
         cube = cube.assign(B8A=cube["B08"])
     available = [str(name) for name in cube.data_vars]
     signals, dropped = choose_signals(detector, available)
+    detector = with_radar_defaults(detector, signals)
     bands = bands_of(signals, available, detector.own_indices)
     if borrows and "B8A" in bands:
         notes.append("Indices take their near infrared from B08 (nir).")

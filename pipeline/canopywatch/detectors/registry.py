@@ -26,6 +26,7 @@ from canopywatch.detectors.preprocessing import (
 from canopywatch.detectors.screen import Judge, ScreenedAlerts, ScreenedExtremes
 from canopywatch.job import Detector
 from canopywatch.job.defaults import ENTRY_POINT_GROUP, RULES_WITH_CONTROL
+from canopywatch.job.radar import with_radar_defaults
 from canopywatch.job.signals import bands_of, leading_signals
 
 
@@ -44,7 +45,7 @@ def build_method(
     `has_neighbours` is false for separate points, which then take no part in each other's vote.
     `own` is the user's detector, if it was given as an object.
     """
-    start = np.datetime64(monitor_start)
+    detector, start = with_radar_defaults(detector, signals), np.datetime64(monitor_start)
     settings = training_settings(detector, signals, speckle_window)
     watched = tuple(map(detector.signal, signals))
     method: Method

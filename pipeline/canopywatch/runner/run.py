@@ -99,6 +99,8 @@ def run(
                 setup = set_up(job, site, continued, listing=(found.scenes, found.skipped))
             if not continued:
                 require_history(job, setup.spec.scenes)
+                # Some defaults depend on the signals, which are known only now.
+                settings = binding_settings(setup.job, site)
             number = 1 + (previous.run if previous else output.last_archived_run())
             if continued and not notes:
                 notes = continued.record.given_notes

@@ -17,6 +17,7 @@ from canopywatch.detectors.registry import build_method, check_own_detector
 from canopywatch.display import get_logger
 from canopywatch.errors import StateError
 from canopywatch.job import Job
+from canopywatch.job.radar import with_radar_defaults
 from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
 from canopywatch.state.manifest import Manifest, refuse_changes, relist
 
@@ -77,6 +78,7 @@ def set_up(
         signals, dropped = ((), ()) if bands else choose_signals(job.detector, available)
         auxiliary = auxiliary_bands(job.detector, signals, available)
     bands = bands or bands_of(signals, own_indices=job.detector.own_indices)
+    job = job.model_copy(update={"detector": with_radar_defaults(job.detector, signals)})
     placement = earlier.placement if earlier else None
     spec, skipped = specify(job, site, scenes, skipped, bands, placement, auxiliary=auxiliary)
     known = with_only_bands(scenes, bands, auxiliary)

@@ -18,6 +18,7 @@ from canopywatch.errors import ReadFailure, StateError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
 from canopywatch.job.defaults import DEFAULT_RULE, EARLIER_DEFAULT_RULES
+from canopywatch.job.radar import with_radar_defaults
 from canopywatch.state.arrays import encode_group, read_group
 from canopywatch.state.format import FINGERPRINTED_KEYS, FORMAT, scene_revision
 
@@ -187,17 +188,19 @@ def _without_tokens(scene: Scene) -> Scene:
 
 
 def as_continued(job: Job, earlier: Manifest | None) -> Job:
-    """Return the job with the rule that its output was made with, if the job names none.
+    """Return the job with the defaults that its output was made with.
 
-    Earlier releases had other defaults, and their outputs go on under those until a restart.
+    Earlier releases had other default rules, and their outputs go on under those until a restart.
+    An output of radar alone has radar's defaults.
     """
-    detector = job.detector
-    if not earlier or "rule" in detector.model_fields_set or detector.rule != DEFAULT_RULE:
+    if not earlier:
         return job
-    rule = earlier.settings.get("[detector] rule")
-    if rule not in EARLIER_DEFAULT_RULES:
-        return job
-    return job.replace(detector=detector.replace(rule=rule))
+    detector, rule = job.detector, earlier.settings.get("[detector] rule")
+    is_default = "rule" not in detector.model_fields_set and detector.rule == DEFAULT_RULE
+    if is_default and rule in EARLIER_DEFAULT_RULES:
+        detector = detector.replace(rule=rule)
+    detector = with_radar_defaults(detector, earlier.signals)
+    return job if detector is job.detector else job.replace(detector=detector)
 
 
 def refuse_changes(stored: dict[str, Any], current: dict[str, Any], output: str) -> None:
