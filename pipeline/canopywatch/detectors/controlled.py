@@ -1,7 +1,7 @@
 """The default detector: the Kalman filter, judged against like forest on the same date."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from canopywatch.core.layers import (
     LAST_INTACT_DATE,
     LATEST_CHANGE_DATE,
     LIFE_LAYERS,
+    PROVISIONAL_LAYERS,
     Confidence,
     Layer,
     Status,
@@ -18,7 +19,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
-from canopywatch.detectors import control, life, onset, stress
+from canopywatch.detectors import control, life, onset, stress, weights
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
@@ -38,6 +39,7 @@ from canopywatch.kernels.control import (
 from canopywatch.kernels.irls import harmonic_design
 from canopywatch.kernels.lanes import WIDTH
 from canopywatch.kernels.pixels import adjacent, aligned, doubled
+from canopywatch.kernels.weights import SLOTS as WEIGHT_SLOTS
 
 TESTED_HISTORY_DAYS = 365
 """The end of the history is scanned too, so that forest felled then raises no new alert."""
@@ -47,8 +49,6 @@ from a hundred observations, and the bisquare rounds follow."""
 
 SECOND_DRIFT, SECOND_THRESHOLD = 0.2, 1.6
 """The second track's drift is larger by the first number, and its threshold by the factor."""
-PROVISIONAL_SECOND = 0.5
-"""A second sum of this share of `threshold` is provisional. One view alone cannot reach it."""
 
 _REPORTED = {
     "departure": INNOVATION,
@@ -78,7 +78,7 @@ class ControlledCusum:
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        dates = (LAST_INTACT_DATE,) if self.is_weighted else ()
+        dates = (LAST_INTACT_DATE, *PROVISIONAL_LAYERS) if self.is_weighted else ()
         return (*monitoring_layers(self.signals), LATEST_CHANGE_DATE, *LIFE_LAYERS, *dates)
 
     @cached_property
@@ -94,6 +94,20 @@ class ControlledCusum:
         return np.array([sorted(set(kinds)).index(kind) for kind in kinds])
 
     @property
+    def judges_colour(self) -> bool:
+        """Whether it tests views for haze and for loss that darkens."""
+        return self.is_weighted and weights.judges_colour(self.filters.detector, self.signals)
+
+    def filtered(self, observations: Observations) -> tuple[Signal, ...]:
+        """Return the watched signals, and then the bands that only tell haze."""
+        bands = weights.haze_bands(observations, self.signals) if self.judges_colour else ()
+        return (*self.watched, *map(self.filters.detector.signal, bands))
+
+    @property
+    def _weights_length(self) -> int:
+        return WEIGHT_SLOTS * (self.sensors.max() + 1) if self.is_weighted else 0
+
+    @property
     def _scan_length(self) -> int:
         return tracks.sensor_slot(0, self.sensors.max() + 1, len(self.signals))
 
@@ -101,14 +115,17 @@ class ControlledCusum:
         return [tracks.sensor_slot(slot, n, len(self.signals)) for n in np.unique(self.sensors)]
 
     def bytes_per_pixel(self, dates: int) -> float:
-        return 1.25 * self.filters.bytes_per_pixel + 4 * (self._scan_length + slots.SLOTS)
+        blue = kalman.state_length(self.filters.detector.harmonics) if self.judges_colour else 0
+        rows = self._scan_length + slots.SLOTS + self._weights_length
+        return 1.25 * (self.filters.bytes_per_pixel + 4 * blue) + 4 * rows
 
     def start(self, observations: Observations) -> State:
         """Fit the history, and choose the control's sample and classes from it."""
-        state, shape = self.filters.fit(observations), observations.forest.shape
+        filtered, shape = self.filtered(observations), observations.forest.shape
+        state = replace(self.filters, signals=tuple(s.name for s in filtered)).fit(observations)
         is_seen = self.filters.coverage(state, shape)[0] != Status.NO_DATA
         state["sample"] = control.choose_sample(observations.forest & is_seen, observations.cells)
-        for signal in self.watched:
+        for signal in filtered:
             fitted = state[filter_key(signal.name)]
             x = fitted[kalman.SLOTS :][: 2 * self.filters.detector.harmonics + 1]
             course = np.rint(x * np.float32(COURSE_STEPS / signal.min_sigma))
@@ -124,6 +141,7 @@ class ControlledCusum:
         state["life"] = np.zeros((slots.SLOTS, *shape), np.float32)
         if self.is_weighted:
             state[onset.INTACT_GAP] = np.zeros(shape, np.float32)
+            state[weights.WEIGHTS] = np.zeros((self._weights_length, *shape), np.float32)
         leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
         seasons = state[_course_key(greenness)] if greenness else None
         return state | stress.start(
@@ -133,11 +151,15 @@ class ControlledCusum:
     def advance(
         self, observations: Observations, state: State | None, observer: Observer = NO_OBSERVER
     ) -> State:
-        state = state or self.start(observations)
         observer.tested(observations)
+        if self.is_weighted:
+            observations = weights.recent(observations, self.filters.monitor_start)
+        state = state or self.start(observations)
         days = days_since(observations.times, self.filters.monitor_start)
         design = harmonic_design(days, self.filters.detector.harmonics)
-        dates = slice(int(np.searchsorted(days, -TESTED_HISTORY_DAYS)), None)
+        # The weighted rule learns the seasons' noise from the whole history.
+        first = 0 if self.is_weighted else np.searchsorted(days, -TESTED_HISTORY_DAYS)
+        dates = slice(int(first), None)
         if days[dates].size:
             earlier = onset.last_days(state, self.watched) if self.is_weighted else []
             _Scan(self, observations, state, dates, days[dates], design[dates], observer).run()
@@ -170,8 +192,12 @@ class ControlledCusum:
         is_watched = status == Status.STABLE
         detector = self.filters.detector
         second = sum(scan[slot] for slot in self._sensor_slots(tracks.SECOND_SUM))
-        is_early = second > PROVISIONAL_SECOND * detector.threshold
-        status[is_watched & (is_early | is_provisional(scan, detector))] = Status.PROVISIONAL
+        is_early = second > tracks.PROVISIONAL_SECOND * detector.threshold
+        is_suspected = is_early | is_provisional(scan, detector)
+        if self.is_weighted:
+            is_suspected = weights.is_suspected(state[weights.WEIGHTS], is_suspected)
+            is_suspected &= scan[cusum.RUN_LENGTH] > 0
+        status[is_watched & is_suspected] = Status.PROVISIONAL
         status[is_watched & (scan[tracks.WAITING] > 0)] = Status.SHORT_HISTORY
         layers = alert_layers(scan, status, self._magnitudes(scan), start)
 
@@ -189,6 +215,8 @@ class ControlledCusum:
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
         if self.is_weighted:
             layers[LAST_INTACT_DATE.name] = onset.last_intact_dates(state, start)
+            is_open = status == Status.PROVISIONAL
+            layers |= weights.provisional_layers(state[weights.WEIGHTS], is_open, start)
         return layers | {
             "last_observed": last_observed,
             "confidence": confidence,
@@ -214,14 +242,17 @@ class _Scan:
     days: np.ndarray
     design: np.ndarray
     observer: Observer
+    on_evidence: Callable[[weights.StripEvidence], None] | None = None
+    """Receives each strip's evidence under the weighted rule, from the top of the block down."""
 
     def __post_init__(self) -> None:
-        shape, watched = self.observations.forest.shape, self.method.watched
-        self.series = {signal: self.observations.series(signal.name) for signal in watched}
+        shape, filtered = self.observations.forest.shape, self.method.filtered(self.observations)
+        self.series = {signal: self.observations.series(signal.name) for signal in filtered}
         self.bands, columns = self.observations.cells.spans(shape)
         self.cell_columns = np.arange(len(columns)).repeat([c.stop - c.start for c in columns])
-        self.by_factor = [[s for s in watched if self.series[s].factor == n] for n in (1, 2)]
-        self.quantities = 3 if self.observer is NO_OBSERVER else 5
+        self.by_factor = [[s for s in filtered if self.series[s].factor == n] for n in (1, 2)]
+        self.quantities = 5 if self.observer is not NO_OBSERVER or self.method.judges_colour else 3
+        self.tested = slice(int(np.searchsorted(self.days, -TESTED_HISTORY_DAYS)), None)
         self.height = strip_height(shape, len(self.days))
         per_group = len(self.days) * self.quantities
         # By resolution, the filters' results as (y, signal, …), in the order that the scan reads.
@@ -234,7 +265,7 @@ class _Scan:
         controls = {signal: self._measure_control(signal) for signal in self.series}
         name = stress.stressed_signal(self.method.signals)
         leading = controls[self.method.watched[self.method.signals.index(name)]]
-        stress.extend(self.state, self.days, leading[..., STRESS])
+        stress.extend(self.state, self.days[self.tested], leading[self.tested, ..., STRESS])
         columns = self.cell_columns[-1] + 1
         for number, band in enumerate(self.bands):
             cells = slice(number * columns, (number + 1) * columns)
@@ -244,9 +275,13 @@ class _Scan:
             }
             for rows in self._strips(band):
                 results = {s: self._filter(s, rows, table) for s, table in tables.items()}
-                scores = self._scan(rows)
+                reports = self._scan(rows)
+                if self.on_evidence:
+                    evidence, haze = reports[: tracks.REPORTED_SCORE, self.tested]
+                    days = self.days[self.tested]
+                    self.on_evidence(weights.StripEvidence(rows, days, evidence, haze))
                 if self.observer is not NO_OBSERVER:
-                    self._report(results, scores, rows)
+                    self._report(results, reports, rows)
 
     def _strips(self, band: slice) -> Iterator[slice]:
         for top in range(band.start, band.stop, self.height):
@@ -291,7 +326,7 @@ class _Scan:
         return results
 
     def _scan(self, rows: slice) -> np.ndarray:
-        """Scan a strip that has been filtered. An observer gets its scores, as (time, y, x)."""
+        """Scan a strip that has been filtered. Returns what is wanted as (quantity, time, y, x)."""
         detector, scan = self.method.filters.detector, self.state["scan"][:, rows]
         settings = tracks.TrackSettings(
             detector.clip,
@@ -300,11 +335,19 @@ class _Scan:
             detector.gate,
             detector.drift + SECOND_DRIFT,
             detector.threshold * SECOND_THRESHOLD,
+            self.method.is_weighted,
+            detector.clip * weights.BLUE_CAP,
+            weights.BLUE_DRIFT,
+            -TESTED_HISTORY_DAYS,
         )
         order = [*self.by_factor[0], *self.by_factor[1]]
-        places = np.array([order.index(signal) for signal in self.series])
-        reported = 0 if self.observer is NO_OBSERVER else len(self.days)
-        scores, greenness = np.empty((reported, *scan.shape[1:]), "f4"), self._greenness(rows)
+        places = np.array([order.index(signal) for signal in self.method.watched])
+        named = {s.name: n for n, s in enumerate(order) if self.method.judges_colour}
+        roles = np.array([named.get(name, -1) for name in weights.ROLES])
+        weighed = self.state[weights.WEIGHTS][:, rows] if self.method.is_weighted else scan[:0]
+        wanted = tracks.REPORTED_SCORE if self.on_evidence else 0
+        reported = len(self.days) * (wanted if self.observer is NO_OBSERVER else tracks.REPORTS)
+        reports, greenness = np.empty((reported, *scan.shape[1:]), "f4"), self._greenness(rows)
         fine, coarse = (np.moveaxis(buffer, 0, -2) for buffer in self.buffers)
         # Even rows and odd rows take turns, since they share their coarse rows.
         step = 2 if len(coarse) else 1
@@ -316,15 +359,17 @@ class _Scan:
                 by_row(shared),
                 places,
                 self.method.sensors,
+                roles,
                 by_row(greenness[part]),
                 self.design,
                 self.days,
                 np.array(settings, np.float32),
                 by_row(scan[part]),
+                by_row(weighed[part]),
                 np.arange(reported),
-                out=by_row(scores[part]),
+                out=by_row(reports[part]),
             )
-        return scores
+        return reports.reshape(-1, len(self.days), *scan.shape[1:])
 
     def _greenness(self, rows: slice) -> np.ndarray:
         """Return the course that tells when pixels are in leaf, or else one without seasons."""
@@ -344,10 +389,13 @@ class _Scan:
         images = images[..., : self.observations.forest.shape[1] // factor]
         return list(images if factor == 1 else map(doubled, images))
 
-    def _report(self, results: dict[Signal, np.ndarray], scores: np.ndarray, rows: slice) -> None:
+    def _report(self, results: dict[Signal, np.ndarray], reports: np.ndarray, rows: slice) -> None:
         monitored = self.days >= 0
-        by_signal = [self._as_images(signal, values) for signal, values in results.items()]
+        by_signal = [self._as_images(signal, results[signal]) for signal in self.method.watched]
         for name, quantity in _REPORTED.items():
             images = [values[quantity] for values in by_signal]
             self.observer.by_acquisition(name, np.array(images)[:, monitored], rows)
-        self.observer.by_acquisition("cusum", scores[monitored], rows)
+        self.observer.by_acquisition("cusum", reports[tracks.REPORTED_SCORE, monitored], rows)
+        if self.method.judges_colour and {weights.BLUE, weights.RED} <= {s.name for s in results}:
+            haze = reports[tracks.REPORTED_HAZE, monitored]
+            self.observer.by_acquisition("haze_weight", haze, rows)

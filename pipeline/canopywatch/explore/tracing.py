@@ -136,7 +136,8 @@ class _Recorder(Observer):
                 "anomaly": pd.arrays.BooleanArray(anomaly, np.isnan(departure)),
                 "static_fit": fit.reindex(days, columns=self.signals).to_numpy("f4").ravel(),
             }
-        columns |= {name: self.column(name, days) for name in SCORES if name in self.pieces}
+        reported = [name for name in ("haze_weight", *SCORES) if name in self.pieces]
+        columns |= {name: self.column(name, days) for name in reported}
         for name in {STATUS.name, *self.layers}:
             columns[name] = pd.Series(days.repeat(count)).map(self.layers[name])
         table = pd.DataFrame(columns)

@@ -1,8 +1,9 @@
-"""The scan of the controlled rule: two cumulative sums, either of which confirms a change.
+"""The scan of the rules with a control: two cumulative sums, either of which confirms a change.
 
 The first track sums the innovations that the control has left. The second sums the whole
 innovations, since a storm can fill the control too. It is stricter, and runs only while the pixel
-is in leaf. The symbols and the first slots are those of `kernels.cusum`.
+is in leaf. The symbols and the first slots are those of `kernels.cusum`. The weighted rule first
+judges each view as `kernels.weights` describes.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopywatch.kernels.compile import gufunc, step
-from canopywatch.kernels.control import CONTROLLED, INNOVATION, UNCONTROLLED
+from canopywatch.kernels.control import CONTROLLED, EXCUSED, INNOVATION, UNCONTROLLED
 from canopywatch.kernels.cusum import (
     ALERTS,
     ANOMALIES,
@@ -44,6 +45,16 @@ from canopywatch.kernels.lanes import (
     store,
     where,
 )
+from canopywatch.kernels.weights import (
+    LEAST_WEIGHT,
+    SEASONS,
+    count_noise,
+    follow_suspicion,
+    has_darkened,
+    haze_weight,
+    noise_on,
+    settle_noise,
+)
 
 WAITING = 10  # calm views in leaf that a pixel disturbed in its history still needs
 PREVIOUS = 11  # the mean uncontrolled e of the last view, to the nearest quarter
@@ -58,6 +69,16 @@ FIRST_SUM, SECOND_SUM, RESTED_DAY, SENSOR_SLOTS = range(4)
 CALM_VIEWS = 4
 RECONFIRMATION_DAYS = 20
 """A second crossing any sooner might be the same haze."""
+AGREEING_SIGNALS = 3
+"""Under the weighted rule, anomalies in all signals mean more only if they are this many. Snow
+moves red and NDVI together."""
+PROVISIONAL_SECOND = 0.5
+"""A second sum of this share of `threshold` is provisional. One view alone cannot reach it."""
+
+# The order of the `roles` that `scan_tracks` takes.
+BLUE, RED, NDVI = range(3)
+# What `scan_tracks` can report for each date, in this order.
+REPORTED_EVIDENCE, REPORTED_HAZE, REPORTED_SCORE, REPORTS = range(4)
 
 
 class TrackSettings(NamedTuple):
@@ -67,6 +88,10 @@ class TrackSettings(NamedTuple):
     gate: float
     second_drift: float
     second_threshold: float
+    weighted: float  # 1 under the weighted rule, else 0
+    blue_cap: float  # the first track's cap where blue is known
+    blue_drift: float  # by how much its drift is larger there
+    first_day: float  # earlier dates only tell the noise
 
 
 class View(NamedTuple):
@@ -75,6 +100,15 @@ class View(NamedTuple):
     controlled: Rows
     uncontrolled: Rows
     innovation: Rows
+
+
+class Filtered(NamedTuple):
+    """The filters' results for a row of pixels, as `scan_tracks` describes them."""
+
+    fine: np.ndarray
+    coarse: np.ndarray
+    per_group: int  # rows for each group of lanes
+    quantities: int  # rows for each date
 
 
 def sensor_slot(slot: int, sensor: int, signals: int) -> int:
@@ -94,7 +128,7 @@ def _count(sensors: np.ndarray) -> int:
 
 @step
 def _summarise(
-    e: Rows, sensors: np.ndarray, sensor: int, cap: float
+    e: Rows, sensors: np.ndarray, sensor: int, cap: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return a sensor's sums of e clipped at `cap` and `ONSET_CAP`, its least e, and its count."""
     total = onset_total = count = full(0)
@@ -104,48 +138,85 @@ def _summarise(
             seen = present(e[i])
             value = where(seen, maximum(minimum(e[i], ONSET_CAP), -ONSET_CAP), 0)
             onset_total += value
-            total += maximum(minimum(value, cap), -cap)
+            total += maximum(minimum(value, cap), 0 - cap)
             count += where(seen, 1, 0)
             weakest = minimum(e[i], weakest)
     return total, onset_total, weakest, count
 
 
 @step
-def _add_evidence(S: Lanes, evidence: Lanes, weight: Lanes, drift: float) -> Lanes:
-    """Return max(0, kept × S + weight × (evidence − drift)). A calm view keeps none of S."""
+def _add_evidence(
+    S: Lanes, evidence: Lanes, weight: Lanes, drift: float, settings: TrackSettings
+) -> Lanes:
+    """Return max(0, kept × S + weight × (evidence − drift)). A calm view keeps none of S.
+
+    Under the weighted rule a view wipes S only as far as its weight, and never confirms alone.
+    """
     kept = maximum(minimum(evidence * (1 / drift), 1), 0)
+    if settings.weighted:
+        gain = minimum(weight * (evidence - drift), settings.threshold)
+        return maximum((1 - weight * (1 - kept)) * S + gain, 0)
     return maximum(kept * S + weight * (evidence - drift), 0)
 
 
 @step
+def _agree(weakest: Lanes, count: Lanes, rest: Lanes, settings: TrackSettings) -> Mask:
+    """Tell where all of a sensor's signals are anomalous, so that the view's spacing is ignored."""
+    if settings.weighted:
+        return (weakest > settings.gate) & (count >= AGREEING_SIGNALS) & (rest > 0)
+    return weakest > settings.gate
+
+
+@step
+def _total(e: Rows, sensors: np.ndarray, sensor: int) -> tuple[Lanes, Lanes]:
+    """Return the sum of a sensor's e without any cap, and their count."""
+    total = count = full(0)
+    for i in range(len(sensors)):
+        if sensors[i] == sensor:
+            total += where(present(e[i]), e[i], 0)
+            count += where(present(e[i]), 1, 0)
+    return total, count
+
+
+@step
 def _observe(
-    scan: Rows, view: View, sensors: np.ndarray, in_leaf: Mask, day: float, settings: TrackSettings
-) -> None:
+    scan: Rows,
+    view: View,
+    sensors: np.ndarray,
+    in_leaf: Mask,
+    haze: Lanes,
+    day: float,
+    settings: TrackSettings,
+) -> Lanes:
+    """Take in one date, whose `haze` weight is NaN if unknown. Returns the first track's E."""
     n = len(sensors)
-    first = second = controlled = uncontrolled = count = full(0)
+    first = second = controlled = uncontrolled = count = shown = full(0)
     all_anomalous = full(0) <= 0
+    cap = where(present(haze), settings.blue_cap, settings.cap)
+    extra_drift = where(present(haze), settings.blue_drift, 0)
+    clarity = where(present(haze), maximum(haze, LEAST_WEIGHT), 1)
     for sensor in range(_count(sensors)):
         at = _sensor_slot(0, sensor, n)
-        total, onset_total, weakest, seen = _summarise(
-            view.controlled, sensors, sensor, settings.cap
-        )
+        total, onset_total, weakest, seen = _summarise(view.controlled, sensors, sensor, cap)
         # The evidence has variance 1 if any two signals correlate by a half.
         scale = 1 / sqrt(seen * (seen + 1) * 0.5)
         rest = 1 - maximum(scan[at + RESTED_DAY] - day, 0) * (1 / CORRELATED_DAYS)
         scan[at + RESTED_DAY] = where(seen > 0, full(day) + CORRELATED_DAYS, scan[at + RESTED_DAY])
-        weight = where(weakest > settings.gate, 1, rest)
-        S = _add_evidence(scan[at + FIRST_SUM], total * scale, weight, settings.drift)
+        weight, E = clarity * where(_agree(weakest, seen, rest, settings), 1, rest), total * scale
+        S = _add_evidence(scan[at + FIRST_SUM], E - extra_drift, weight, settings.drift, settings)
+        shown += where(seen > 0, E, 0)
         scan[at + FIRST_SUM] = where(seen > 0, S, scan[at + FIRST_SUM])
         controlled += onset_total
 
         total, onset_total, weakest, _ = _summarise(
-            view.uncontrolled, sensors, sensor, settings.cap
+            view.uncontrolled, sensors, sensor, full(settings.cap)
         )
-        weight, drift = where(weakest > settings.gate, 1, rest), settings.second_drift
-        S = _add_evidence(scan[at + SECOND_SUM], total * scale, weight, drift)
+        agree, drift = _agree(weakest, seen, rest, settings), settings.second_drift
+        weight = clarity * where(agree, 1, rest)
+        S = _add_evidence(scan[at + SECOND_SUM], total * scale, weight, drift, settings)
         scan[at + SECOND_SUM] = where((seen > 0) & in_leaf, S, scan[at + SECOND_SUM])
         uncontrolled += onset_total
-        all_anomalous &= weakest > settings.gate
+        all_anomalous &= agree | (seen <= 0)
         first, second = first + scan[at + FIRST_SUM], second + scan[at + SECOND_SUM]
         count += seen
 
@@ -162,6 +233,30 @@ def _observe(
         calm = seen & in_leaf & (evidence < settings.drift)
         waiting = where(anomalous, CALM_VIEWS, scan[WAITING] - where(calm, 1, 0))
         scan[WAITING] = where(scan[WAITING] > 0, waiting, 0)
+    return where(seen, shown, np.nan)
+
+
+@step
+def _suspect(
+    scan: Rows,
+    weights: Rows,
+    view: View,
+    sensors: np.ndarray,
+    haze: Lanes,
+    day: float,
+    settings: TrackSettings,
+) -> None:
+    """Update each sensor's suspicion with a view that `_observe` has taken in."""
+    for sensor in range(_count(sensors)):
+        total, count = _total(view.controlled, sensors, sensor)
+        # What like forest shares counts only once it has lasted, since it is mostly weather.
+        second = scan[_sensor_slot(SECOND_SUM, sensor, len(sensors))]
+        has_lasted = (second > PROVISIONAL_SECOND * settings.threshold) | (scan[ANOMALIES] > 1)
+        if anywhere(has_lasted):
+            whole, _ = _total(view.uncontrolled, sensors, sensor)
+            total = where(has_lasted, maximum(total, whole), total)
+        evidence = total / sqrt(count * (count + 1) * 0.5)
+        follow_suspicion(weights, sensor, count > 0, evidence, haze, day, settings.gate)
 
 
 @step
@@ -198,76 +293,161 @@ def _clear_idle_runs(scan: Rows, n: int) -> None:
 
 
 @step
-def _read(
-    fine: np.ndarray, coarse: np.ndarray, place: int, first: int, at: int, per_group: int
-) -> Lanes:
-    """Return row `at` of the `per_group` that a signal has for the lanes from pixel `first` on."""
+def _read(filtered: Filtered, place: int, first: int, t: int, quantity: int) -> Lanes:
+    """Return one of a signal's results on date `t`, for the lanes from pixel `first` on."""
+    fine, coarse, per_group, quantities = filtered
+    at = t * quantities + quantity
     if place < len(fine):
         return load(fine[place], first // WIDTH * per_group + at, 0)
     group, lane = divmod(first // 2, WIDTH)
     return load_doubled(coarse[place - len(fine)], group * per_group + at, lane)
 
 
+@step
+def _read_innovations(filtered: Filtered, place: int, first: int, t: int) -> tuple[Lanes, Lanes]:
+    """Return a signal's y less what the control excuses, and its whole y, with their own sign."""
+    if place < 0:
+        return full(np.nan), full(np.nan)
+    whole = _read(filtered, place, first, t, INNOVATION)
+    return whole - _read(filtered, place, first, t, EXCUSED), whole
+
+
+@step
+def _weigh(
+    view: View,
+    weights: Rows,
+    filtered: Filtered,
+    roles: np.ndarray,
+    sensors: np.ndarray,
+    first: int,
+    t: int,
+    day: float,
+    settings: TrackSettings,
+) -> Lanes:
+    """Adjust the `view` for its season and for loss that darkens, and return its haze weight."""
+    controlled, uncontrolled, _ = view
+    for sensor in range(_count(sensors)):
+        per_noise = 1 / noise_on(weights, sensor, day)
+        for i in range(len(sensors)):
+            if sensors[i] == sensor:
+                controlled[i] *= per_noise
+                uncontrolled[i] *= per_noise
+    red, whole_red = _read_innovations(filtered, roles[RED], first, t)
+    ndvi, whole_ndvi = _read_innovations(filtered, roles[NDVI], first, t)
+    haze = haze_weight(_read_innovations(filtered, roles[BLUE], first, t)[0], red)
+    dark, wholly_dark = has_darkened(0 - ndvi, red), has_darkened(0 - whole_ndvi, whole_red)
+    if anywhere(dark | wholly_dark):
+        # Bands that darken would cancel the fall of NDVI, so each counts as if it had risen.
+        for i in range(len(sensors)):
+            controlled[i] = where(dark, maximum(settings.cap, controlled[i]), controlled[i])
+            raised = maximum(settings.cap, uncontrolled[i])
+            uncontrolled[i] = where(wholly_dark, raised, uncontrolled[i])
+    # Blue cannot vouch for a dark view, which might be a shadow.
+    return where(dark, np.nan, haze)
+
+
+@step
+def _learn_noise(
+    weights: Rows,
+    sums: Rows,
+    e: Rows,
+    filtered: Filtered,
+    places: np.ndarray,
+    sensors: np.ndarray,
+    first: int,
+    days: np.ndarray,
+) -> None:
+    """Estimate each season's noise from the history's mean e. `sums` and `e` are scratch."""
+    for i in range(2 * SEASONS * _count(sensors)):
+        sums[i] = full(0)
+    for t in range(len(days)):
+        if days[t] < 0:
+            for i in range(len(places)):
+                e[i] = _read(filtered, places[i], first, t, CONTROLLED)
+            for sensor in range(_count(sensors)):
+                total, count = _total(e, sensors, sensor)
+                count_noise(sums, sensor, total / count, days[t])
+    for sensor in range(_count(sensors)):
+        settle_noise(weights, sensor, sums)
+
+
 @gufunc(
-    "f4[:,:,:],f4[:,:,:],i8[:],i8[:],f4[:,:],f4[:,:],f4[:],f4[:],f4[:,:],i8[:],f4[:,:]",
-    "(a,r,w),(b,c,w),(n),(n),(g,p),(m,h),(m),(k),(s,p),(o)->(o,p)",
-    updates=("state",),
+    "f4[:,:,:],f4[:,:,:],i8[:],i8[:],i8[:],f4[:,:],f4[:,:],f4[:],f4[:],f4[:,:],f4[:,:],i8[:],"
+    "f4[:,:]",
+    "(a,r,w),(b,c,w),(n),(n),(j),(g,p),(m,h),(m),(k),(s,p),(v,p),(o)->(o,p)",
+    updates=("state", "weight_state"),
 )
 def scan_tracks(
     fine: np.ndarray,
     coarse: np.ndarray,
     places: np.ndarray,
     sensors: np.ndarray,
+    roles: np.ndarray,
     greenness: np.ndarray,
     design: np.ndarray,
     days: np.ndarray,
     options: np.ndarray,
     state: np.ndarray,
+    weight_state: np.ndarray,
     reported: np.ndarray,
-    scores: np.ndarray,
+    reports: np.ndarray,
 ) -> None:
     """Scan a row of pixels, and update their `state`.
 
     `fine` and `coarse` hold the results of `filter_with_control` for the signals at full and at
     half resolution. `places` gives each signal's position among them, fine ones first, and
     `sensors` numbers its sensor. A pixel is in leaf while the course of its `greenness` is not
-    below its level. `scores` gets the score, before an alert resets it, of the `reported` dates,
-    which are all or none.
+    below its level.
+
+    The weighted rule also takes the positions of the bands with `roles`, or -1, and updates its
+    `weight_state`. A call with any of the history must bring all of it. `reports` is (quantity ×
+    date, pixel), with as many rows as `reported`. Its score is that before an alert resets it.
     """
-    settings = TrackSettings(options[0], options[1], options[2], options[3], options[4], options[5])
+    o = options
+    settings = TrackSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7], o[8], o[9])
     n, seasons = len(places), rows(len(greenness))
     scan, view = rows(len(state)), View(rows(n), rows(n), rows(n))
     controlled, uncontrolled, innovation = view
     per_group = fine.shape[1] // -(-state.shape[1] // WIDTH)
-    quantities = per_group // len(days)
+    filtered = Filtered(fine, coarse, per_group, per_group // len(days))
+    weights, sums = rows(len(weight_state) + 1), rows(2 * SEASONS * _count(sensors))
 
     for first in range(0, state.shape[1], WIDTH):
         for i in range(len(state)):
             scan[i] = load(state, i, first)
         for i in range(len(greenness)):
             seasons[i] = load(greenness, i, first)
+        for i in range(len(weight_state)):
+            weights[i] = load(weight_state, i, first)
+        if settings.weighted and days[0] < 0:
+            _learn_noise(weights, sums, controlled, filtered, places, sensors, first, days)
         for t in range(len(days)):
-            seen, at = full(0) > 0, t * quantities
-            for i in range(n):
-                controlled[i] = _read(fine, coarse, places[i], first, at + CONTROLLED, per_group)
+            seen, evidence, haze = full(0) > 0, full(np.nan), full(np.nan)
+            for i in range(n if days[t] >= settings.first_day else 0):
+                controlled[i] = _read(filtered, places[i], first, t, CONTROLLED)
                 seen |= present(controlled[i])
             if anywhere(seen):
                 for i in range(n):
-                    uncontrolled[i] = _read(
-                        fine, coarse, places[i], first, at + UNCONTROLLED, per_group
-                    )
-                    innovation[i] = _read(
-                        fine, coarse, places[i], first, at + INNOVATION, per_group
-                    )
+                    uncontrolled[i] = _read(filtered, places[i], first, t, UNCONTROLLED)
+                    innovation[i] = _read(filtered, places[i], first, t, INNOVATION)
                 season = full(0)
                 for i in range(1, design.shape[1]):
                     season = fma(seasons[i], design[t, i], season)
                 has_course = seasons[design.shape[1]] < days[t]
-                _observe(scan, view, sensors, ~(has_course & (season < 0)), days[t], settings)
-            if len(reported):
-                store(scores, t, first, scan[SCORE])
+                in_leaf, day = ~(has_course & (season < 0)), days[t]
+                if settings.weighted:
+                    haze = _weigh(view, weights, filtered, roles, sensors, first, t, day, settings)
+                evidence = _observe(scan, view, sensors, in_leaf, haze, day, settings)
+                if settings.weighted:
+                    haze = where(present(haze) | ~seen, haze, 1)
+                    _suspect(scan, weights, view, sensors, haze, day, settings)
+            for quantity, values in enumerate((evidence * haze, haze, scan[SCORE])):
+                if quantity * len(days) < len(reported):
+                    store(reports, quantity * len(days) + t, first, values)
             if anywhere(scan[SCORE] > settings.threshold):
                 _cross_threshold(scan, sensors, scan[SCORE] > settings.threshold, days[t])
         _clear_idle_runs(scan, n)
         for i in range(len(state)):
             store(state, i, first, scan[i])
+        for i in range(len(weight_state)):
+            store(weight_state, i, first, weights[i])
