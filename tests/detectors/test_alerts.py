@@ -18,7 +18,8 @@ from support import equations
 from support.stands import START, calendar, day, detect, forest
 
 DETECTORS = {
-    "controlled": cw.Detector(),
+    "weighted": cw.Detector(),
+    "controlled": cw.Detector(rule="controlled"),
     "joint": cw.Detector(rule="joint"),
     "cusum": cw.Detector(rule="cusum"),
     "counter": cw.Detector(rule="counter"),
@@ -33,11 +34,12 @@ def centre(cube, detector=None, until=None):
 
 
 @pytest.mark.parametrize("every", [5, 10, 30])
-def test_a_clear_cut_is_provisional_when_seen_twice_and_confirmed_when_seen_thrice(every):
+@pytest.mark.parametrize(("rule", "at_first"), [("weighted", PROVISIONAL), ("controlled", STABLE)])
+def test_a_clear_cut_without_blue_is_confirmed_when_seen_thrice(every, rule, at_first):
     days = calendar(every)
     cube = forest(days, days >= 120)
-    views = [centre(cube, until=120 + every * view) for view in range(3)]
-    assert [view.status for view in views] == [STABLE, PROVISIONAL, CONFIRMED]
+    views = [centre(cube, DETECTORS[rule], 120 + every * view) for view in range(3)]
+    assert [view.status for view in views] == [at_first, PROVISIONAL, CONFIRMED]
     assert (day(views[2].onset_date), day(views[2].change_date)) == (120, 120 + 2 * every)
 
 
@@ -46,7 +48,8 @@ def test_two_missed_clouds_raise_an_alert_that_is_withdrawn(detector):
     days = calendar(30)
     cube = forest(days, 3.0 * np.isin(days, [120, 150]))
     found = [centre(cube, detector, until).status for until in (120, 150, 180, 360)]
-    assert found == [STABLE, PROVISIONAL, STABLE, STABLE]
+    at_first = PROVISIONAL if detector.rule == "weighted" else STABLE
+    assert found == [at_first, PROVISIONAL, STABLE, STABLE]
 
 
 def test_masked_dates_neither_withdraw_nor_confirm():

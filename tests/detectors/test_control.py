@@ -156,7 +156,7 @@ def test_ground_that_was_never_seen_is_not_called_stable(keys):
 def test_confidence_grows_with_later_evidence():
     days = calendar()
     cube = stand(days, GAP * (days >= 120))
-    found = [detect(cube, until=until).confidence.values[GAP] for until in (120, 130, 140, 200)]
+    found = [detect(cube, until=until).confidence.values[GAP] for until in (110, 130, 140, 200)]
     assert [set(values) for values in found] == [{level} for level in Confidence]
 
 

@@ -47,7 +47,7 @@ START_TOLERANCE = 0.1
 """The fit's Huber rounds end at steps of this many sigmas. That is the standard error of a level
 from a hundred observations, and the bisquare rounds follow."""
 
-SECOND_DRIFT, SECOND_THRESHOLD = 0.2, 1.6
+SECOND_TRACK = {"controlled": (0.2, 1.6), "weighted": (0.25, 1.75)}
 """The second track's drift is larger by the first number, and its threshold by the factor."""
 
 _REPORTED = {
@@ -328,13 +328,14 @@ class _Scan:
     def _scan(self, rows: slice) -> np.ndarray:
         """Scan a strip that has been filtered. Returns what is wanted as (quantity, time, y, x)."""
         detector, scan = self.method.filters.detector, self.state["scan"][:, rows]
+        extra_drift, factor = SECOND_TRACK[detector.rule]
         settings = tracks.TrackSettings(
             detector.clip,
             detector.drift,
             detector.threshold,
             detector.gate,
-            detector.drift + SECOND_DRIFT,
-            detector.threshold * SECOND_THRESHOLD,
+            detector.drift + extra_drift,
+            detector.threshold * factor,
             self.method.is_weighted,
             detector.clip * weights.BLUE_CAP,
             weights.BLUE_DRIFT,

@@ -25,7 +25,7 @@ _LEARNING = PUHM_2020 | {"relearn": True}
 _INDICES = _LEARNING | {"signals": (*PUHM_2020["signals"], "NDMI", "NDVI"), "harmonics": 2}
 _JOINT = {"cap": 2.1, "drift": 0.7, "threshold": 4.7, "q_trend": 5e-4, "q_season": 6e-4}
 _CONTROLLED = {"cap": 2.4, "drift": 0.85, "threshold": 4.8, "q_trend": 1.5e-4, "q_season": 3e-4}
-_WEIGHTED = {"cap": 2.2, "drift": 0.75, "threshold": 4.4, "q_trend": 1.5e-4, "q_season": 3e-4}
+_WEIGHTED = {"cap": 2.2, "drift": 0.8, "threshold": 4.4, "q_trend": 1.5e-4, "q_season": 3e-4}
 
 # A threshold means something else under each rule, so each rule brings its own settings.
 BY_RULE: dict[str, dict[str, Any]] = {

@@ -334,7 +334,9 @@ def _weigh(
                 uncontrolled[i] *= per_noise
     red, whole_red = _read_innovations(filtered, roles[RED], first, t)
     ndvi, whole_ndvi = _read_innovations(filtered, roles[NDVI], first, t)
-    haze = haze_weight(_read_innovations(filtered, roles[BLUE], first, t)[0], red)
+    blue, whole_blue = _read_innovations(filtered, roles[BLUE], first, t)
+    # After a storm the control excuses the rise of red, which then could not explain that of blue.
+    haze = maximum(haze_weight(blue, red), haze_weight(whole_blue, whole_red))
     dark, wholly_dark = has_darkened(0 - ndvi, red), has_darkened(0 - whole_ndvi, whole_red)
     if anywhere(dark | wholly_dark):
         # Bands that darken would cancel the fall of NDVI, so each counts as if it had risen.
