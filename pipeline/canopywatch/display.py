@@ -82,6 +82,12 @@ def facts_as_html(title: str, rows: dict[str, str]) -> str:
     return f"<b>{escape(title)}</b><table>{''.join(lines)}</table>"
 
 
+def one_line(text: str, longest: int | None = None) -> str:
+    """Return a user's text without line breaks and control codes, and cut short if need be."""
+    text = printable(" ".join(text.split()))
+    return f"{text[: longest - 1]}…" if longest and len(text) > longest else text
+
+
 def patches_as_text(count: int) -> str:
     """Return a number of patches in words, such as "1 patch" or "1,200 patches"."""
     return "1 patch" if count == 1 else f"{count:,} patches"

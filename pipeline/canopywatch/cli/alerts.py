@@ -27,9 +27,12 @@ def alerts(
         typer.Option(metavar="FILE", help="Write .gpx, .kml, .xlsx, .csv, .geojson or .gpkg."),
     ] = None,
     output: OutputFolder = None,
+    early: Annotated[
+        bool, typer.Option("--early", help="List the early warnings, which are not confirmed.")
+    ] = False,
 ) -> None:
     """List what is new, ranked by confidence, kind and size."""
-    found = cw.alerts(maps_in(maps, output), since=since, group=group or ())
+    found = cw.alerts(maps_in(maps, output), since=since, group=group or (), early=early)
     typer.echo(found)
     for path in to or ():
         typer.echo(f"Wrote {found.write(path)}.")

@@ -76,6 +76,17 @@ class LastUpdate:
     """The day of that run and of its newest scene. Both are None if a release did not keep them."""
 
 
+@dataclass(frozen=True)
+class EarlyWarnings:
+    """The open early warnings, and how many the last update issued, confirmed and withdrew."""
+
+    open: int
+    open_ha: float
+    issued: int
+    confirmed: int
+    withdrawn: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
     """The content of run.json. Defaults stand in for the keys that older releases did not write."""
@@ -109,6 +120,8 @@ class RunRecord:
     updated_run: int = 0
     """The number of the last run that changed the maps."""
     last_update: LastUpdate | None = None
+    early_warnings: EarlyWarnings | None = None
+    """None if the output has never had a rule that gives early warnings."""
     files: tuple[str, ...] = ()
     started: str = ""
     finished: str = ""

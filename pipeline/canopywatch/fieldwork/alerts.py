@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,9 @@ from canopywatch.core.geometry import parts_of, to_lonlat
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE
 from canopywatch.core.record import LastUpdate, RunRecord
-from canopywatch.display import patches_as_text
+from canopywatch.display import one_line, patches_as_text
 from canopywatch.errors import InputError, StateError, printable
+from canopywatch.fieldwork import early as early_lists
 from canopywatch.fieldwork.exports import export_alerts
 from canopywatch.fieldwork.marks import Mark, load_marks
 from canopywatch.io.scratch import scratch_folder
@@ -38,6 +39,8 @@ from canopywatch.products.news import (
     read_alerts,
     stands_of,
     update_as_text,
+    warned_as_text,
+    warning_as_text,
 )
 from canopywatch.products.outlines import to_map
 from canopywatch.products.publishing import fetch
@@ -55,7 +58,7 @@ COLUMNS = (
     *("confidence", "change_kind", "story", "last_intact_date", "first_changed_date"),
     *("onset_date", "change_date", "alert_date", "recovered_date", "stands", "stand_groups"),
     *("alert_stands", "alert_stand_groups", "neighbours", "lon", "lat", "run"),
-    *("review", "cause", "note", "review_date", "review_history"),
+    *("review", "cause", "note", "review_date", "review_history", "warning_id", "warned_date"),
 )
 _PRINTED = (
     *COLUMNS[:6],
@@ -63,7 +66,8 @@ _PRINTED = (
     "review",
 )
 _MOST_PRINTED = 40
-_FORMATS = {"new_ha": "{:.2f}", "worsened_ha": "{:.2f}", "lon": "{:.5f}", "lat": "{:.5f}"}
+_FORMATS = dict.fromkeys(("area_ha", "new_ha", "worsened_ha"), "{:.2f}")
+_FORMATS |= dict.fromkeys(("lon", "lat"), "{:.5f}")
 _ALERT_DAYS = ("announced", *CHANGE_DATES)
 _MARK_FIELDS = ("review", "review_date", "cause", "note")
 _RENAMED = {
@@ -90,6 +94,8 @@ class Alerts:
     note: str = ""
     """Tells of the last update, if the list is of that and a later run has found nothing new."""
 
+    _printed: ClassVar[tuple[str, ...]] = _PRINTED
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -105,18 +111,40 @@ class Alerts:
         if not len(self):
             return printable("\n".join([f"{self.title}: none.", *notes]))
         first = self.table.head(_MOST_PRINTED)
-        shown = first[list(_PRINTED)].dropna(axis="columns", how="all")
-        shown = shown.assign(**{key: shown[key].map(form.format) for key, form in _FORMATS.items()})
+        shown = first[list(self._printed)].dropna(axis="columns", how="all")
+        formats = {key: form for key, form in _FORMATS.items() if key in shown}
+        shown = shown.assign(**{key: shown[key].map(form.format) for key, form in formats.items()})
         shown = shown.astype(object).where(shown.notna(), "").map(lambda cell: one_line(str(cell)))
         if "stands" in shown:
             shown["stands"] = shown["stands"].map(lambda text: one_line(text, 120))
-        lines = [f"{self.title}: {describe_areas(self.table)}", *notes]
+        lines = [f"{self.title}: {self._totals()}", *notes]
         lines.append(shown.to_string(index=False))
-        for _, row in first.iterrows():
-            lines += [f"Patch {row['patch_id']}: {told}" for told in describe_past(row)]
+        for _, row in first.astype(object).where(first.notna(), None).iterrows():
+            lines += self._remarks(row)
         if len(self) > len(first):
             lines.append(f"… and {len(self) - len(first):,} more.")
         return printable("\n".join(lines))
+
+    def _totals(self) -> str:
+        return describe_areas(self.table)
+
+    def _remarks(self, row: pd.Series) -> list[str]:
+        return [f"Patch {row['patch_id']}: {told}" for told in describe_past(row)]
+
+
+class EarlyAlerts(Alerts):
+    """The result of `alerts` for early warnings. `table` has a row for each, open ones first."""
+
+    _printed = early_lists.PRINTED
+
+    def _totals(self) -> str:
+        by_state = self.table.groupby("state", sort=False)["area_ha"]
+        return "; ".join(f"{len(ha):,} {state}, on {ha.sum():,.2f} ha" for state, ha in by_state)
+
+    def _remarks(self, row: pd.Series) -> list[str]:
+        has_outcome = row["closed_date"] or row["patch_ids"]
+        told = f"Warning {row['warning_id']}: {warning_as_text(row.to_dict())}"
+        return [told] if has_outcome else []
 
 
 def describe_areas(table: pd.DataFrame) -> str:
@@ -126,21 +154,21 @@ def describe_areas(table: pd.DataFrame) -> str:
 
 
 def describe_past(row: pd.Series) -> Iterator[str]:
-    """Yield a line for a listed patch's story, if that has several steps, and its earlier marks."""
+    """Yield lines for a listed patch's early warning, story of several steps and earlier marks."""
+    if warned := warned_as_text(row.to_dict()):
+        yield warned
     if isinstance(row["story"], str) and ", " in row["story"]:
         yield row["story"]
     if isinstance(row["review_history"], str):
         yield f"marked earlier: {one_line(row['review_history'], 200)}"
 
 
-def one_line(text: str, longest: int | None = None) -> str:
-    """Return a user's text without line breaks and control codes, and cut short if need be."""
-    text = printable(" ".join(text.split()))
-    return f"{text[: longest - 1]}…" if longest and len(text) > longest else text
-
-
 def alerts(
-    maps: MapsLike, *, since: date | str | int | None = None, group: str | Sequence[str] = ()
+    maps: MapsLike,
+    *,
+    since: date | str | int | None = None,
+    group: str | Sequence[str] = (),
+    early: bool = False,
 ) -> Alerts:
     """List the patches that are new, have grown or have worsened.
 
@@ -153,10 +181,15 @@ def alerts(
             number, to list what later runs announced. The default is the last run that changed
             the maps.
         group: The names of groups of stands. Only patches with news in one of them are kept.
+        early: List the early warnings instead: those that are open or were closed in the last 30
+            days, or with `since` those that were issued or closed since then.
     """
+    names = [group] if isinstance(group, str) else list(group)
     output = Output(resolve_maps(maps).folder)
     with explaining_storage(f"Cannot read {output.root}", "Check the path and its permissions."):
         manifest = finished_run(output)
+        if early:
+            return _early_alerts(output, manifest, since, names)
         record = manifest.record
         note = ""
         if since is None:
@@ -165,12 +198,30 @@ def alerts(
                 note = update_as_text(archived_update(output, record), record.run)
         since = _parse_since(since, record.run)
         rows = _with_news(output, _announced(output, since), manifest)
-        names = [group] if isinstance(group, str) else list(group)
         rows = _in_groups(rows, names, output, record.files) if names else rows
-    when = f"since {since}" if isinstance(since, date) else f"after run {since}"
-    when = f"of run {record.run}" if since == record.run - 1 else when
-    title = ", ".join([record.title, *names, f"alerts {when}"])
+    title = ", ".join([record.title, *names, f"alerts {_since_as_text(since, record.run)}"])
     return replace(_ranked(title, rows, manifest), note=note)
+
+
+def _early_alerts(
+    output: Output, manifest: Manifest, since: date | str | int | None, groups: list[str]
+) -> EarlyAlerts:
+    record = manifest.record
+    start = None if since is None else _parse_since(since, record.run)
+    rows = early_lists.warnings_since(early_lists.warnings_of(output, manifest), start)
+    if (why := early_lists.why_no_warnings(record)) and not rows:
+        raise InputError(why)
+    rows = _in_groups(rows, groups, output, record.files) if groups else rows
+    when = f"as of run {record.run}" if start is None else _since_as_text(start, record.run)
+    title = ", ".join([record.title, *groups, f"early warnings {when}"])
+    note = why or (early_lists.NOT_CONFIRMED if rows else "")
+    return EarlyAlerts(title, *early_lists.warnings_table(rows), note)
+
+
+def _since_as_text(since: date | int, last_run: int) -> str:
+    if isinstance(since, date):
+        return f"since {since}"
+    return f"of run {last_run}" if since == last_run - 1 else f"after run {since}"
 
 
 def finished_run(output: Output) -> Manifest:
@@ -254,6 +305,7 @@ def _with_news(output: Output, announced: list[Row], manifest: Manifest) -> list
         is_whole = own.area_ha >= patch["area_ha"]
         rows[number] = {_RENAMED.get(key, key): value for key, value in patch.items()} | {
             **own.dates(patch),
+            **own.warning(),
             "alert": next(kind for kind in ("new", "worsened", "grew") if kind in own.kinds),
             "alert_date": own.latest(_ALERT_DAYS),
             "new_ha": own.new_ha,
@@ -344,7 +396,7 @@ def _ranked(title: str, rows: list[Row], manifest: Manifest) -> Alerts:
         to_lonlat(np.array([row[key] for row in rows], object), grid)
         for key in ("point", "outline")
     )
-    table = pd.DataFrame(rows, columns=list(COLUMNS))
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"warning_id": "Int64"})
     table["rank"], table["run"] = np.arange(len(rows)) + 1, manifest.run
     table[["lon", "lat"]] = shapely.get_coordinates(points).round(6)
     for layer in (CONFIDENCE, CHANGE_KIND):

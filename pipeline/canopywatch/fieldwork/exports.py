@@ -15,6 +15,7 @@ import pandas as pd
 import shapely
 
 from canopywatch.errors import InputError
+from canopywatch.fieldwork.early import NOT_CONFIRMED
 from canopywatch.fieldwork.marks import VERDICTS
 from canopywatch.io.places import read_places
 from canopywatch.io.scratch import scratch_folder
@@ -46,10 +47,21 @@ _DESCRIBED = {
     "cause": "Cause",
     "note": "Note",
     "review_history": "Marked earlier",
+    "warned_date": "Warned on",
+    "warning_id": "Early warning",
 }
+_DESCRIBED_EARLY = {
+    "first_changed_date": "First seen",
+    "warned_date": "Warned on",
+    "stands": "Stands",
+    "stand_groups": "Their groups",
+    "patch_ids": "Confirmed in part as patch",
+}
+_WHOLE_NUMBERS = ("rank", "patch_id", "run", "warning_id", "closed_run")
+_PLACE_FORMATS = (".gpx", ".kml")
 _XML_SIGNATURES = {".gpx": b'creator="canopywatch"', ".kml": b'<Style id="alert">'}
 _WIDTHS = {"stands": 28, "alert_stands": 28, "stand_groups": 20, "cause": 18} | dict.fromkeys(
-    ("when", "story", "note", "review_history"), 40
+    ("when", "story", "reason", "note", "review_history"), 40
 )
 
 Row = dict[str, Any]
@@ -69,9 +81,18 @@ def export_alerts(target: Path, title: str, table: pd.DataFrame, outlines: np.nd
             "or other edits, or is open. Choose another name, or take its marks in with "
             "`canopywatch review` and delete it."
         )
+    if _is_early(table) and target.suffix.lower() in _PLACE_FORMATS:
+        # A waypoint leads someone into the forest, which a closed warning must not do.
+        is_open = (table["state"] == "open").to_numpy()
+        table, outlines = table[is_open], outlines[is_open]
     with scratch_folder() as scratch:
         write(scratch / target.name, title, table, outlines)
         save_files(folder, {target.name: (scratch / target.name).read_bytes()})
+
+
+def _is_early(fields: pd.DataFrame | Row) -> bool:
+    """Tell a list of early warnings, or one of its rows, from one of patches."""
+    return "patch_id" not in fields
 
 
 def _may_replace(folder: Folder, target: Path, table: pd.DataFrame) -> bool:
@@ -84,6 +105,8 @@ def _may_replace(folder: Folder, target: Path, table: pd.DataFrame) -> bool:
         return is_unedited(folder, target.name)
     if signature := _XML_SIGNATURES.get(target.suffix.lower()):
         return signature in target.read_bytes()
+    if _is_early(table):
+        return False
     with suppress(InputError):
         sheet = read_places(target)[1]
         ids = sheet.find("patch_id")
@@ -126,8 +149,10 @@ def _write_xlsx(path: Path, _title: str, table: pd.DataFrame, _outlines: np.ndar
             # In a cell of text, a spreadsheet leaves "false" and a note that begins with = alone.
             as_text = book.add_format({"num_format": "@"}) if name in _MARK_COLUMNS else None
             sheet.set_column(column, column, _WIDTHS.get(name, max(len(name) + 3, 11)), as_text)
-        review, last = names.index("review"), max(len(table), 1)
-        sheet.data_validation(1, review, last, review, {"validate": "list", "source": [*VERDICTS]})
+        last = max(len(table), 1)
+        if not _is_early(table):
+            review, choice = names.index("review"), {"validate": "list", "source": [*VERDICTS]}
+            sheet.data_validation(1, review, last, review, choice)
         sheet.autofilter(0, 0, last, len(names) - 1)
         sheet.freeze_panes(1, 2)
 
@@ -146,10 +171,11 @@ def _write_gpkg(path: Path, _title: str, table: pd.DataFrame, outlines: np.ndarr
         values = table[name].astype(object).where(table[name].notna(), None)
         if name.endswith("_date"):
             columns[name] = np.array(values, "datetime64[D]")
-        elif name in ("rank", "patch_id", "run"):
-            columns[name] = table[name].to_numpy(np.int64)
+        elif name in _WHOLE_NUMBERS:
+            numbers = table[name].to_numpy(np.int64, na_value=0)
+            columns[name] = np.ma.masked_array(numbers, table[name].isna().to_numpy())
         else:
-            is_number = name in ("lon", "lat") or name.endswith("_ha")
+            is_number = name in ("lon", "lat", "strength") or name.endswith("_ha")
             columns[name] = values.to_numpy(float if is_number else object)
     append_rows(path, outlines, columns, "EPSG:4326")
 
@@ -179,9 +205,10 @@ def _write_kml(path: Path, title: str, table: pd.DataFrame, outlines: np.ndarray
     _add(document, "name", title)
     style = _add(document, "Style", id="alert")
     line = _add(style, "LineStyle")
-    _add(line, "color", "ff2a20a8")
+    colour = "f03dff" if _is_early(table) else "2a20a8"
+    _add(line, "color", f"ff{colour}")
     _add(line, "width", "2")
-    _add(_add(style, "PolyStyle"), "color", "402a20a8")
+    _add(_add(style, "PolyStyle"), "color", f"40{colour}")
     for row, outline in zip(_rows(table), outlines, strict=True):
         place = _add(document, "Placemark")
         _add(place, "name", _name(row))
@@ -200,11 +227,14 @@ def _write_kml(path: Path, title: str, table: pd.DataFrame, outlines: np.ndarray
 
 
 def _name(row: Row) -> str:
-    return f"{row['rank']}. Patch {row['patch_id']}, {row['area_ha']:.2f} ha"
+    name = f"Early warning {row['warning_id']}" if _is_early(row) else f"Patch {row['patch_id']}"
+    return f"{row['rank']}. {name}, {row['area_ha']:.2f} ha"
 
 
 def _facts(row: Row) -> list[str]:
-    return [f"{label}: {row[name]}" for name, label in _DESCRIBED.items() if row[name] is not None]
+    labels = _DESCRIBED_EARLY if _is_early(row) else _DESCRIBED
+    facts = [f"{label}: {row[name]}" for name, label in labels.items() if row[name] is not None]
+    return [NOT_CONFIRMED, *facts] if _is_early(row) else facts
 
 
 def _add(

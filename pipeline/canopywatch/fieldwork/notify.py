@@ -1,4 +1,4 @@
-"""Short messages after a run, through Apprise: on new alerts, on failure and on stale data.
+"""Short messages after a run, through Apprise: on alerts, early warnings, failure and stale data.
 
 The output remembers, for each address, up to which run it has been told. So alerts arrive at least
 once: after a failed delivery, the next run sends all that is due.
@@ -16,7 +16,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date
 from operator import attrgetter
 from typing import Any, Self
@@ -25,9 +25,10 @@ import pandas as pd
 
 from canopywatch.core.dates import today
 from canopywatch.core.record import area_title
-from canopywatch.display import get_logger
+from canopywatch.display import get_logger, one_line
 from canopywatch.errors import BusyError, CanopywatchError, InputError, redact
-from canopywatch.fieldwork.alerts import Alerts, alerts, describe_areas, describe_past, one_line
+from canopywatch.fieldwork.alerts import Alerts, alerts, describe_areas, describe_past
+from canopywatch.fieldwork.early import DueWarnings, warnings_of, why_no_warnings
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
 from canopywatch.products.news import areas_as_text
@@ -55,6 +56,11 @@ class _Told:
     run: int
     stale: str | None = None
     """The day of the newest scene, if the address knows that the maps have stopped at it."""
+    early: int = 0
+    """The last run whose open early warnings the address was told."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value or name != "early"}
 
 
 _Record = dict[str, list[_Told]]
@@ -126,10 +132,14 @@ class Notifier:
         if added > 0:
             loose += removed
             removed = sorted(removed, key=_run_of)[:-added]
-        owed = _Told(min([last_run, *map(_run_of, loose)]))
+        early = max((entry.early for entry in loose), default=0)
+        owed = _Told(min([last_run, *map(_run_of, loose)]), early=early)
         if added < 0 and owed.run < last_run:
             # Its successor may be any of the remaining addresses, or one that is added later.
-            kept = {s: [min(entry, owed, key=_run_of) for entry in own] for s, own in kept.items()}
+            kept = {
+                scheme: [replace(min(entry, owed, key=_run_of), early=entry.early) for entry in own]
+                for scheme, own in kept.items()
+            }
             removed += [owed] * -added
         told = {scheme: kept.get(scheme, [owed] * len(own)) for scheme, own in groups.items()}
         self._save(told | ({_REMOVED: removed} if removed else {}))
@@ -138,6 +148,8 @@ class Notifier:
         """Send each address what it has not been told, and return a warning for each failure."""
         if not self.addresses:
             return []
+        if "early" in self.job.notify.on and (why := why_no_warnings(manifest.record)):
+            logger.warning('"early" under [notify] on has no effect. %s', why)
         told, failed = self._load(), []
         for scheme, addresses in self._by_scheme().items():
             entries = told.setdefault(scheme, [_Told(manifest.run - 1)] * len(addresses))
@@ -148,13 +160,13 @@ class Notifier:
                 # has caught up, the others get the same alerts.
                 is_behind = runs[place] < max(runs)
                 since = min(runs) if is_behind or has_caught_up else runs[place]
-                before = _Told(since, entries[place].stale)
+                before = replace(entries[place], run=since)
                 after = self._tell(addresses[place], before, manifest)
                 if after is None:
                     failed.append(self.addresses.index(addresses[place]) + 1)
                 elif is_behind and not has_caught_up:
                     has_caught_up = True
-                    entries[:] = [_Told(since, entry.stale) for entry in entries]
+                    entries[:] = [replace(entry, run=since) for entry in entries]
                 entries[place] = after or before
                 self._save(told)
         return [
@@ -173,13 +185,34 @@ class Notifier:
         if is_due and len(news := self._news(before.run)):
             subjects.append(f"{len(news):,} alert{'s' * (len(news) > 1)}")
             lines += [*describe_news(news, manifest.last_scene), *manifest.record.warnings[:1]]
+        due = self._due_warnings(before, manifest)
+        subjects += due.subjects()
+        lines += due.lines()
         stale_since = str(manifest.last_scene) if is_stale else None
         if is_stale and before.stale != stale_since:
             subjects.append("the maps are out of date")
             lines.append(f"The newest scene is of {stale_since}, {age:,} days ago.")
         if subjects and not self._send(address, ", and ".join(subjects), lines):
             return None
-        return _Told(manifest.run, stale_since)
+        return _Told(
+            manifest.run, stale_since, manifest.run if "early" in notify.on else before.early
+        )
+
+    def _due_warnings(self, before: _Told, manifest: Manifest) -> DueWarnings:
+        """Return the open warnings that an address lacks, and the ends of those it was told."""
+        on = self.job.notify.on
+        is_concerned = "early" in on or before.early
+        rows = warnings_of(Output(Folder(self.job.output)), manifest) if is_concerned else []
+        known = min(before.run, before.early)
+        issued = [row for row in rows if row["state"] == "open" and row["run"] > known]
+        told = (row for row in rows if row["run"] <= before.early)
+        closed = [row for row in told if (row["closed_run"] or 0) > before.run]
+        return DueWarnings(
+            issued if "early" in on else [],
+            [row for row in closed if row["state"] == "withdrawn"],
+            # Where alerts are sent, the alert itself refers to its warning.
+            [row for row in closed if row["state"] == "confirmed" and "alerts" not in on],
+        )
 
     def _by_scheme(self) -> dict[str, list[str]]:
         groups = defaultdict(list)
@@ -222,7 +255,7 @@ class Notifier:
         }
 
     def _save(self, told: _Record) -> None:
-        stored = {scheme: [*map(asdict, own)] for scheme, own in told.items()}
+        stored = {scheme: [entry.to_dict() for entry in own] for scheme, own in told.items()}
         self._state.write(NOTIFIED_FILE, json.dumps(stored).encode())
 
 

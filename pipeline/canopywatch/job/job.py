@@ -84,11 +84,9 @@ class Notify(Table):
 
     urls_env: str | None = None
     """The environment variable that holds Apprise URLs. None: nothing is sent."""
-    on: Annotated[tuple[Literal["alerts", "failure", "stale"], ...], BeforeValidator(as_list)] = (
-        "alerts",
-        "failure",
-        "stale",
-    )
+    on: Annotated[
+        tuple[Literal["alerts", "early", "failure", "stale"], ...], BeforeValidator(as_list)
+    ] = ("alerts", "failure", "stale")
     stale_days: int = Field(default=30, ge=1)
     """The data are stale once the newest scene is more than this many days old."""
     link: str | None = None

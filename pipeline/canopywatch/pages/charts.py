@@ -39,6 +39,8 @@ class MapFrame:
     scale_label: str
     markers: list[tuple[float, float]]
     """The distance of each numbered patch from the left and from the top."""
+    pixels: tuple[int, int]
+    """The width and the height of the overview, in the grid's pixels."""
 
 
 def map_frame(grid: Grid, patches: Sequence[Row]) -> MapFrame:
@@ -56,6 +58,7 @@ def map_frame(grid: Grid, patches: Sequence[Row]) -> MapFrame:
             (100 * patch["col"] / step / cells.width, 100 * patch["row"] / step / cells.height)
             for patch in patches
         ],
+        pixels=(cells.width * step, cells.height * step),
     )
 
 

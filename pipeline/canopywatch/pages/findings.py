@@ -4,7 +4,7 @@ Pages read the files and not the run's memory, so that they can be written again
 """
 
 import sqlite3
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,8 +26,14 @@ from canopywatch.products.news import (
     PatchNews,
     last_update,
     news_of_update,
+    on_grid,
+    rank_warnings,
+    read_warnings,
     stands_of,
     update_as_text,
+    warned_as_text,
+    warning_as_text,
+    warnings_as_text,
 )
 from canopywatch.products.opening import StoredLayer
 from canopywatch.products.publishing import fetch
@@ -36,6 +42,7 @@ from canopywatch.products.stand_totals import STAND_ORDER
 from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
 
 MOST_PATCHES = 8_000
+MOST_WARNINGS = 1_000
 MOST_STANDS = 50_000
 LARGEST = 10
 RECENT = timedelta(days=90)
@@ -64,6 +71,8 @@ class ProductFiles:
     """The folder and name of the file with the news. If it is absent, there is no news."""
     record: RunRecord | None = None
     """The record of the latest run. A comparison of two dates has none."""
+    ledger: Folder | None = None
+    """The folder of that run's ledger, which holds its early warnings."""
 
     def holder(self, name: str) -> Folder | None:
         """Return the folder from which to read a file, or None if the set lacks it."""
@@ -111,14 +120,29 @@ class ListedStands:
 
 
 @dataclass(frozen=True)
+class ListedWarnings:
+    """The early warnings that are open or were closed lately."""
+
+    summary: str
+    by_state: dict[str, list[Row]]
+    """The first `MOST_WARNINGS` of each state, with an `outline` in pixels and a story, `told`."""
+    counts: dict[str, int]
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for rows in self.by_state.values() for row in rows]
+
+
+@dataclass(frozen=True)
 class Findings:
     """The patches and stands of an output. Geometries are in pixels, as column and row."""
 
     patches: list[Row]
     """The first `MOST_PATCHES` by rank, with the columns of changes.gpkg, `outline`, a point
     inside (`col`, `row`, `lon`, `lat`), `last_date`, and any `alert`, `new_ha`, `worsened_ha`.
-    `added_when` and `worsened_when` date its news in words. `stand_keys` lists the name and the
-    group (or None) of each of the patch's stands, the largest share first."""
+    `added_when` and `worsened_when` date its news in words, and `warned` its early warning.
+    `stand_keys` lists the name and the group (or None)
+    of each of the patch's stands, the largest share first."""
     largest: list[Row]
     left_out: np.ndarray
     """The column and row of the centre of every other patch."""
@@ -133,6 +157,7 @@ class Findings:
     groups: ListedStands | None
     update: str = ""
     """Sentences on the last update's news and date, and on whether a later run found nothing."""
+    early: ListedWarnings | None = None
 
     @property
     def alerted(self) -> list[Row]:
@@ -161,6 +186,9 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
         patches = _read_patches(database, ranked[is_shown].tolist(), files, grid)
         for patch in (patch for patch in patches.values() if patch["id"] in news):
             patch.update(_news_dates(news[patch["id"]], patch))
+        for patch in patches.values():
+            if warned := _warned(patch, news.get(patch["id"])):
+                patch["warned"] = warned
 
         def tally(columns: str, area: str = "area_ha") -> dict[Any, Tally]:
             query = f"SELECT count(*), total({area}), {columns} FROM patches GROUP BY {columns}"
@@ -180,7 +208,31 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
             stands=_read_stands(files, STANDS_FILE, grid),
             groups=_read_stands(files, GROUPS_FILE, grid),
             update=_describe_update(files),
+            early=_read_warnings(files, grid),
         )
+
+
+def _read_warnings(files: ProductFiles, grid: Grid) -> ListedWarnings | None:
+    if not (files.ledger and files.record and files.record.early_warnings):
+        return None
+    rows = rank_warnings(row for row in read_warnings(files.ledger) if row["is_shown"])
+    counts, by_state = Counter(row["state"] for row in rows), {}
+    for state in counts:
+        first = [row for row in rows if row["state"] == state][:MOST_WARNINGS]
+        outlines = _in_pixels(on_grid([row["ground"] for row in first], grid), grid)
+        by_state[state] = [
+            row | {"outline": outline, "told": warning_as_text(row)}
+            for row, outline in zip(first, shapely.transform(outlines, np.round), strict=True)
+        ]
+    return ListedWarnings(warnings_as_text(files.record.early_warnings), by_state, counts)
+
+
+def _warned(patch: Row, news: PatchNews | None) -> str:
+    """Say when a patch was warned of, and when its added ground was if that had another warning."""
+    own, added = warned_as_text(patch), warned_as_text(news.warning()) if news else ""
+    told = [own, f"the added ground was {added}" if added not in ("", own) else ""]
+    text = "; ".join(filter(None, told))
+    return text[:1].upper() + text[1:]
 
 
 def _describe_update(files: ProductFiles) -> str:

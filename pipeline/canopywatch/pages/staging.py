@@ -17,7 +17,7 @@ from canopywatch.state.output import Output
 
 
 def stage_pages(
-    output: Output, blocks: Folder, record: RunRecord, scenes: Iterable[Scene]
+    output: Output, blocks: Folder, ledger: Folder, record: RunRecord, scenes: Iterable[Scene]
 ) -> list[str]:
     """Write the pages that the job asks for into the staging folder, and return their names.
 
@@ -25,6 +25,7 @@ def stage_pages(
 
     Args:
         blocks: The folder of the blocks' states.
+        ledger: The folder of the run's ledger, which holds its early warnings.
         record: The run's record, with the figures of its products.
         scenes: The scenes that the run used, among any others.
     """
@@ -37,7 +38,7 @@ def stage_pages(
     alerts = output.archive, alerts_archive_name(record.updated_run)
     if record.updated_run == record.run and output.staging.exists(ALERTS_FILE):
         alerts = output.staging, ALERTS_FILE
-    files = ProductFiles((output.staging, output.root), record.files, alerts, record)
+    files = ProductFiles((output.staging, output.root), record.files, alerts, record, ledger)
     totals = Totals(record.grid, record.areas_ha, record.monthly_ha)
     quicklooks = open_quicklooks(blocks, record)
     facts, pictures = _facts(record, scenes), seasonal_pictures(quicklooks)
@@ -47,7 +48,8 @@ def stage_pages(
 
 def restage_pages(output: Output, manifest: Manifest) -> list[str]:
     """Stage the pages of a finished run again, after a review or a change in its warnings."""
-    return stage_pages(output, output.blocks(manifest.epoch), manifest.record, manifest.scenes)
+    blocks, ledger = output.blocks(manifest.epoch), output.state / manifest.ledger
+    return stage_pages(output, blocks, ledger, manifest.record, manifest.scenes)
 
 
 def open_quicklooks(blocks: Folder, record: RunRecord) -> StoredQuicklooks:

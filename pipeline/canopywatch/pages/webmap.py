@@ -47,7 +47,7 @@ MOST_PICTURED = 500
 MOST_HISTORY_BYTES = 5_000_000
 MOST_DRAWN_STANDS = 3_000
 """Further stands are outlined only when they are searched for."""
-MOST_PATCH_POINTS, MOST_STAND_POINTS = 200_000, 300_000
+MOST_PATCH_POINTS, MOST_STAND_POINTS, MOST_WARNING_POINTS = 200_000, 300_000, 60_000
 """The corners of all outlines together."""
 
 _MOST_POINTS_EACH = 4_000
@@ -59,7 +59,7 @@ _LONLAT_CELLS = 24
 _PATCH_FIELDS = (
     *("id", "area_ha", "last_date", "confidence", "change_kind"),
     *("alert", "new_ha", "added_when", "worsened_ha", "worsened_when"),
-    *("recovered_ha", "recovered_date"),
+    *("recovered_ha", "recovered_date", "warned"),
     *("review", "review_cause", "review_note", "review_date", "review_history"),
 )
 _STAND_FIELDS = (
@@ -68,7 +68,14 @@ _STAND_FIELDS = (
     *("first_change_date", "last_change_date", "change_kind", "confidence"),
 )
 """A stand is a list of these values. Those that a quiet stand lacks come last, and are left off."""
-_SCRIPTS = ("history.js", "map_layers.js", "map_panel.js", "map_stands.js", "map.js")
+_SCRIPTS = (
+    "history.js",
+    "map_layers.js",
+    "map_panel.js",
+    "map_stands.js",
+    "map_early.js",
+    "map.js",
+)
 _DECIMALS = {"col": 1, "row": 1, "lon": 5, "lat": 5}
 _UNMONITORED = [
     code for code in STATUS_CLASSES if Status.BELOW_MAPPING_UNIT < code < Status.NOT_FOREST
@@ -104,6 +111,8 @@ def render_map(content: Content) -> bytes:
         "alertNames": ALERT_NAMES,
         "reviewNames": REVIEW_NAMES,
         "patches": patches,
+        "warnings": _warnings(findings.early.rows) if findings.early else [],
+        "warningCount": sum(findings.early.counts.values()) if findings.early else 0,
         "histories": histories,
         "stands": stands,
         "standFields": _STAND_FIELDS,
@@ -146,6 +155,22 @@ def _patches(patches: Sequence[Row]) -> tuple[list[Row], int]:
         for patch, rings in zip(patches, outlines, strict=True)
     ]
     return rows, sum(map(bool, outlines))
+
+
+def _warnings(warnings: Sequence[Row]) -> list[Row]:
+    """Return early warnings as JSON types. Past the limit on corners, they have no outline."""
+    shapes = [warning["outline"] for warning in warnings]
+    rows = []
+    outlines = _encode_outlines(shapes, MOST_WARNING_POINTS, 1)
+    for warning, rings in zip(warnings, outlines, strict=True):
+        centre = warning["outline"].point_on_surface()
+        names = ("state", "area_ha", "told", "stands", "lon", "lat")
+        rows.append(
+            {name: _short(warning[name]) for name in names if warning[name] is not None}
+            | {"id": warning["warning_id"], "col": centre.x, "row": centre.y}
+            | {"rings": rings or None, "patches": wording.ids_in(warning["patch_ids"]) or None}
+        )
+    return rows
 
 
 def _told(patch: Row) -> Row:

@@ -35,8 +35,12 @@ def step_heading(step: Step) -> str:
 
 def neighbours_of(patch: Mapping[str, Any]) -> list[int]:
     """Return the ids of the patches that touch a patch."""
-    names = str(patch.get("neighbours", "")).split(SEPARATOR)
-    return [int(name) for name in names if name.isdecimal()]
+    return ids_in(patch.get("neighbours"))
+
+
+def ids_in(field: object) -> list[int]:
+    """Return the ids in a field that lists several, which may be None."""
+    return [int(name) for name in str(field).split(SEPARATOR) if name.isdecimal()]
 
 
 def stands_of(patch: Mapping[str, Any]) -> list[tuple[str, str | None]]:

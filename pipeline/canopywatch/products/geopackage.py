@@ -20,7 +20,10 @@ STYLES_TABLE = "layer_styles"
 
 # GDAL rewrites these tables by itself, so a change in them is no edit.
 _BOOKKEEPING = ("rtree_", "sqlite_", "gpkg_contents", "gpkg_ogr_contents", "gpkg_extensions")
-_WHOLE_NUMBERS = ("id", "change_kind", "confidence", "patch_count", "stand_count", "main_patch_id")
+_WHOLE_NUMBERS = (
+    *("id", "change_kind", "confidence", "patch_count", "stand_count", "main_patch_id"),
+    "warning_id",
+)
 _ENVELOPE_BYTES = (0, 32, 48, 48, 64)
 
 

@@ -69,6 +69,8 @@ class Ledger:
     filled: frozenset[str]
     """The names of the blocks that have entries."""
     format: int = FORMAT
+    has_warnings: bool = False
+    """Whether the folder also holds the output's early warnings."""
 
     @classmethod
     def open(cls, folder: Folder) -> Ledger:
@@ -80,9 +82,8 @@ class Ledger:
                     f"up to format {FORMAT}. Upgrade canopywatch."
                 )
             layout = Layout(Grid(**index["grid"]), (*index["row_edges"],), (*index["col_edges"],))
-            return cls(
-                folder, layout, index["next_id"], frozenset(index["blocks"]), index["format"]
-            )
+            filled, has_warnings = frozenset(index["blocks"]), index.get("warnings", False)
+            return cls(folder, layout, index["next_id"], filled, index["format"], has_warnings)
         except _DAMAGE as error:
             raise _damaged(folder, _INDEX) from error
 
@@ -92,7 +93,7 @@ class Ledger:
             **asdict(self.layout),
             "next_id": self.next_id,
             "blocks": sorted(self.filled),
-        }
+        } | ({"warnings": True} if self.has_warnings else {})
         self.folder.write(_INDEX, json.dumps(index, default=np.generic.item).encode())
 
     def read(self, window: Window) -> Entries:

@@ -1,8 +1,8 @@
 """The news: which ground of each patch is new or has worsened, when that happened, and where.
 
-Pages, lists, messages and run.json all take their news from here. Ground is counted in pixels, as
-the rasters and the stands count it. Ground that is both new and worsened counts under each of the
-two labels, and once in a total.
+Pages, lists, messages and run.json all take their news from here, that of early warnings too.
+Ground is counted in pixels, as the rasters and the stands count it. Ground that is both new and
+worsened counts under each of the two labels, and once in a total.
 """
 
 import json
@@ -20,15 +20,15 @@ from pyproj import CRS
 from canopywatch.core.dates import day_as_text, today
 from canopywatch.core.geometry import LONLAT, transformer
 from canopywatch.core.grid import Grid
-from canopywatch.core.record import LastUpdate, RunRecord
+from canopywatch.core.record import EarlyWarnings, LastUpdate, RunRecord
 from canopywatch.display import patches_as_text
-from canopywatch.errors import InputError
+from canopywatch.errors import InputError, StateError
 from canopywatch.io.storage import Folder
 from canopywatch.products.geopackage import SqlLayer, decode_shapes
 from canopywatch.products.grouping import add_up
 from canopywatch.products.spans import Spans
 from canopywatch.products.story import when_as_text
-from canopywatch.products.summary import hectares
+from canopywatch.products.summary import WARNINGS_FILE, hectares
 
 Row = dict[str, Any]
 
@@ -36,6 +36,13 @@ StandKey = tuple[str, str | None]
 """A stand's name and group. Only both together identify it, since groups may share names."""
 
 CHANGE_DATES = ("change_date", "latest_change_date", "worsened_date")
+WARNING_FIELDS = (
+    *("warning_id", "kind", "state", "area_ha", "strength", "first_changed_date", "warned_date"),
+    *("closed_date", "reason", "patch_ids", "stands", "stand_groups", "lon", "lat"),
+    *("run", "closed_run"),
+)
+"""The published fields of an early warning."""
+WARNING_STATES = ("open", "withdrawn", "confirmed")
 _WHEN_DATES = ("last_intact_date", "first_changed_date")
 _FEATURE, _PROPERTIES = '{"type":"Feature",', '"properties":'
 LATE_EDGE_HA = 0.1
@@ -61,6 +68,12 @@ class PatchNews:
     def latest(self, names: Sequence[str] = CHANGE_DATES) -> str | None:
         """Return the latest day in the named fields of its alerts."""
         return max(latest_day(alert, names) for alert, _ in self.alerts) or None
+
+    def warning(self) -> Row:
+        """Return the `warning_id` and `warned_date` of the first early warning of its alerts."""
+        warned = [alert for alert, _ in self.alerts if alert.get("warning_id")]
+        first = min(warned, key=lambda alert: alert["warning_id"], default={})
+        return {name: first.get(name) for name in ("warning_id", "warned_date")}
 
     def dates(self, patch: Mapping[str, Any]) -> Row:
         """Return the news' `last_intact_date` and `first_changed_date`, and `when` in words.
@@ -244,3 +257,72 @@ def update_as_text(update: LastUpdate, run: int) -> str:
         known.append(f"with scenes up to {day_as_text(update.last_scene)}")
     quiet = "Nothing new in the latest run. " * (run != update.run)
     return f"{quiet}The last update, {', '.join(known)}, found {news}."
+
+
+def read_warnings(ledger: Folder) -> list[Row]:
+    """Return all early warnings that a ledger's folder holds, each with its `ground` in degrees.
+
+    Besides `WARNING_FIELDS`, a warning has a list of its `groups`, `is_shown` while it belongs in
+    the published file, and the lowest id of a patch that is younger, as `first_patch_id`. An open
+    one also has all the ground that it ever had, as the WKB `warned_ground`.
+    """
+    try:
+        return list(read_alerts(ledger, WARNINGS_FILE))
+    except (InputError, FileNotFoundError) as error:
+        raise StateError(
+            f"{ledger.path(WARNINGS_FILE)} is missing or damaged, so the early warnings cannot be "
+            "followed. Restore it from a backup, or run the job with --restart."
+        ) from error
+
+
+def rank_warnings(warnings: Iterable[Row]) -> list[Row]:
+    """Sort early warnings: the open ones by size, and then the others, the last closed first."""
+    return sorted(
+        warnings,
+        key=lambda row: (
+            WARNING_STATES.index(row["state"]),
+            -(row["closed_run"] or 0),
+            -row["area_ha"],
+            row["warning_id"],
+        ),
+    )
+
+
+def count_warnings(warnings: Sequence[Row], run: int) -> EarlyWarnings:
+    """Count the open warnings, and those that run `run` issued and closed."""
+    areas = [row["area_ha"] for row in warnings if row["state"] == "open"]
+    closed = [row["state"] for row in warnings if row["closed_run"] == run]
+    issued = sum(row["run"] == run for row in warnings)
+    return EarlyWarnings(
+        len(areas), _total(areas), issued, closed.count("confirmed"), closed.count("withdrawn")
+    )
+
+
+def warnings_as_text(counts: EarlyWarnings) -> str:
+    """Tell how many early warnings are open, and what the last update did."""
+    text = f"{counts.open:,} open, on {counts.open_ha:,.2f} ha." if counts.open else "None is open."
+    deeds = {"issued": counts.issued, "confirmed": counts.confirmed, "withdrew": counts.withdrawn}
+    done = ", ".join(f"{verb} {count:,}" for verb, count in deeds.items() if count)
+    return f"{text} The last update {done}." if done else text
+
+
+def warning_as_text(row: Mapping[str, Any]) -> str:
+    """Tell when an early warning was first seen and issued, and what has become of it."""
+    seen, warned, closed = (
+        row[name] and day_as_text(date.fromisoformat(row[name]))
+        for name in ("first_changed_date", "warned_date", "closed_date")
+    )
+    text = f"First seen on {seen}, warned on {warned}." if seen else f"Warned on {warned}."
+    patches = f" as patch {row['patch_ids']}" if row["patch_ids"] else ""
+    if row["state"] == "withdrawn":
+        return f"{text} Withdrawn on {closed}, because {row['reason']}."
+    if row["state"] == "confirmed":
+        return f"{text} Confirmed on {closed}{patches}."
+    return f"{text} Another part is confirmed{patches}." if patches else text
+
+
+def warned_as_text(row: Mapping[str, Any]) -> str:
+    """Return "warned on 3 May 2024 (warning 7)" for a patch or its news, or "" if it had none."""
+    if not isinstance(day := row.get("warned_date"), str):
+        return ""
+    return f"warned on {day_as_text(date.fromisoformat(day))} (warning {row['warning_id']})"

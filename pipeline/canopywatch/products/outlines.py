@@ -226,6 +226,24 @@ def trace_pixels(block: Window, pixels: np.ndarray, groups: np.ndarray) -> np.nd
     return _trace_image(image, image > 0, block.col + left, block.row + top)
 
 
+def trace_spans(spans: Spans) -> tuple[np.ndarray, np.ndarray]:
+    """Return the owners of `spans` and a MultiPolygon for each. An owner's runs must not overlap.
+
+    Tracing takes a byte for each pixel of one owner's box.
+    """
+    order = np.argsort(spans.owner, kind="stable")
+    owners, starts = np.unique(spans.owner[order], return_index=True)
+    shapes = np.empty(len(owners), object)
+    for number, own in enumerate(map(spans.select, np.split(order, starts)[1:])):
+        top, left = own.row.min(), own.start.min()
+        steps = np.zeros((own.row.max() - top + 1, own.stop.max() - left + 1), np.int8)
+        steps[own.row - top, own.start - left] = 1
+        steps[own.row - top, own.stop - left] -= 1
+        image = steps.cumsum(axis=1, out=steps).view(np.uint8)
+        shapes[number] = _trace_image(image, image.view(bool), left, top)[0]
+    return owners, shapely.normalize(shapes)
+
+
 def _trace_image(image: np.ndarray, mask: np.ndarray, left: int, top: int) -> np.ndarray:
     """Return a MultiPolygon for each value from 1 on. The image's corner is at `left`, `top`."""
     # Pixels that share only a corner become separate parts: one ring around both is not valid.

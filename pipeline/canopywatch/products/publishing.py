@@ -53,7 +53,7 @@ _KEY_COLUMNS = {
     "stands": ("stand_id", "stand_group"),
     "stand_groups": ("stand_group",),
 }
-_EVENT_COLUMNS = ("first_changed_date", "neighbours", "story")
+_EVENT_COLUMNS = ("first_changed_date", "neighbours", "story", "warning_id", "warned_date")
 _REVIEW = "review"
 _CLOCK_TOLERANCE = timedelta(seconds=2)
 

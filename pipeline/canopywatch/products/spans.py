@@ -6,6 +6,7 @@ keep all of its pixels. Runs also grow with the outlines and not with the area.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,20 @@ class Spans:
         return cls.from_table(np.hstack(tables))
 
     @classmethod
+    def of_mask(cls, mask: np.ndarray, window: Window) -> Spans:
+        """Find the pixels that are set in the (y, x) `mask` of a window. Their owner is 0."""
+        edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).astype(np.int32)
+        rows, cols = np.divmod(edges, window.width + 1)
+        rows, cols = rows[::2] + window.row, cols + window.col
+        return cls(np.zeros_like(rows), rows, cols[::2], cols[1::2])
+
+    @classmethod
+    def join(cls, parts: Iterable[Spans]) -> Spans:
+        """Return the runs of all `parts`, with the owners that they have there."""
+        tables = [np.empty((4, 0), np.int32), *(part.table for part in parts)]
+        return cls.from_table(np.hstack(tables))
+
+    @classmethod
     def from_table(cls, table: np.ndarray) -> Spans:
         """Build spans from a (4, run) array in any order."""
         return cls(*table[:, np.argsort(table[1], kind="stable")])
@@ -66,6 +81,16 @@ class Spans:
         start = np.maximum(self.start[own], other.start[met])
         stop = np.minimum(self.stop[own], other.stop[met])
         return Spans(self.owner[own], self.row[own], start, stop), other.owner[met]
+
+    def without(self, other: Spans) -> Spans:
+        """Return the parts of the runs that lie outside `other`, whose runs must not overlap."""
+        lines = np.union1d(self.row, other.row)
+        rows = np.append(lines, other.row)
+        starts = np.append(np.zeros_like(lines), other.stop)
+        stops = np.append(np.full_like(lines, np.iinfo(np.int32).max), other.start)
+        starts, stops = (edges[np.lexsort((edges, rows))] for edges in (starts, stops))
+        gaps = Spans(np.zeros_like(rows), np.sort(rows), starts, stops)
+        return self.cut_by(gaps.select(starts < stops))[0]
 
     def merged(self, new_owners: np.ndarray) -> Spans:
         """Give each polygon's runs to its entry in `new_owners`, and join those that overlap."""

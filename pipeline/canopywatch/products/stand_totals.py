@@ -82,12 +82,18 @@ class StandIndex:
             groups, group_of = np.unique(stands.groups, return_inverse=True)
             # Where stands overlap, their group counts the ground once.
             joined = spans.merged(len(stands.names) + group_of)
-            spans = Spans.from_table(np.hstack([spans.table, joined.table]))
+            spans = Spans.join([spans, joined])
         folder.write(_SPANS_FILE, spans.table.tobytes())
         return cls(folder, stands.names.tolist(), group_of, groups.tolist())
 
     def load(self) -> Spans:
         return Spans(*np.frombuffer(self.folder.read(_SPANS_FILE), np.int32).reshape(4, -1))
+
+    def named(self, zones: list[int]) -> tuple[list[str], list[str]]:
+        """Return the names of the stands among `zones`, and those of the groups."""
+        count = len(self.names)
+        stands = [self.names[zone] for zone in zones if zone < count]
+        return stands, [self.groups[zone - count] for zone in zones if zone >= count]
 
     def discard(self) -> None:
         self.folder.remove(_SPANS_FILE)
@@ -110,15 +116,14 @@ class StandTally:
 
         `ground` is "changed" for whole patches, or else "new" or "worsened".
         """
-        index, count = self.index, len(self.index.names)
+        index = self.index
         first, last = np.searchsorted(self._patches, [ids, ids + 1])
         column = 2 + ("changed", "new", "worsened").index(ground)
         stands, groups = np.full((2, len(ids)), None)
         for n in np.flatnonzero(first < last):
             rows = sorted(self.shared[first[n] : last[n]].tolist(), key=lambda row: -row[column])
             zones = [row[1] for row in rows if row[column]]
-            stands[n] = join_names([index.names[zone] for zone in zones if zone < count])
-            groups[n] = join_names([index.groups[zone - count] for zone in zones if zone >= count])
+            stands[n], groups[n] = map(join_names, index.named(zones))
         return {"stands": stands} | ({"stand_groups": groups} if index.groups else {})
 
     @cached_property

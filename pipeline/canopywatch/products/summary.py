@@ -10,6 +10,7 @@ from canopywatch.core.grid import Grid
 CHANGES_FILE = "changes.gpkg"
 ALERTS_FILE = "new_alerts.geojson"
 ALERT_FIELDS_FILE = "new_alerts.vrt"
+WARNINGS_FILE = "early_warnings.geojson"
 STANDS_FILE, GROUPS_FILE = "stands.gpkg", "stand_groups.gpkg"
 REVIEWS_FILE = "reviews.geojson"
 OVERVIEW_FILE = "overview.png"

@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import Self
@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import shapely
 
+from canopywatch.core.dates import today
 from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Grid
 from canopywatch.core.layers import (
@@ -67,6 +68,8 @@ _ALERT_FIELDS = {
     NEIGHBOURS: "String",
     "stands": "String",
     "stand_groups": "String",
+    "warning_id": "Integer",
+    "warned_date": "Date",
 }
 
 
@@ -81,6 +84,25 @@ class Update:
     """The lowest id that no earlier run has given."""
     min_pixels: int = 1
     """The mapping unit."""
+    day: date = field(default_factory=today)
+    """The day on which the run issues and closes early warnings."""
+
+
+@dataclass(frozen=True)
+class References:
+    """The id and the day of the first early warning of a patch and of its new ground, by patch."""
+
+    patches: dict[int, tuple[int, str]]
+    news: dict[int, tuple[int, str]]
+
+    def columns(self, ids: np.ndarray, ground: str = "changed") -> Columns:
+        """Return the warnings of whole patches, or of their "new" or "worsened" `ground`."""
+        known = {"changed": self.patches, "new": self.news, "worsened": {}}[ground]
+        found = [known.get(patch, (0, "NaT")) for patch in ids.tolist()]
+        return {
+            "warning_id": np.ma.masked_equal(np.array([n for n, _ in found], np.int64), 0),
+            "warned_date": np.array([day for _, day in found], "datetime64[D]"),
+        }
 
 
 def empty_alerts() -> bytes:
@@ -160,9 +182,10 @@ def write_vectors(
     update: Update,
     neighbours: np.ndarray,
     stands: StandTally | None,
+    warned: References | None,
     target: Folder,
 ) -> PatchTotals:
-    """Write the patches and the alerts into `target`, with their `neighbours` and `stands`."""
+    """Write the patches and alerts into `target`, with their neighbours, stands and warnings."""
 
     def touching(ids: np.ndarray) -> Columns:
         return (
@@ -178,11 +201,13 @@ def write_vectors(
                 columns = {"id": whole.ids, "area_ha": _areas(whole.pixels, grid)}
                 columns |= fields.attributes(whole) | touching(whole.ids)
                 columns |= stands.labels(whole.ids) if stands else {}
+                columns |= warned.columns(whole.ids) if warned else {}
                 append_rows(scratch / CHANGES_FILE, to_map(whole.shapes, grid), columns, grid.crs)
                 for name, ground in {"new": fresh, "worsened": worsened}.items():
                     labels = stands.labels(ground.ids, name) if stands else {}
                     columns = _alert_columns(whole, ground, name, grid, fields, update)
                     columns |= touching(ground.ids) | labels
+                    columns |= warned.columns(ground.ids, name) if warned else {}
                     alerts.add(_alert_features(ground, columns, grid))
                     alert_pixels += int(ground.pixels.sum())
                 largest += _largest(whole, grid, fields)
@@ -247,7 +272,7 @@ def _alert_columns(
     if update.announced:
         columns["announced"] = np.full(len(ground.ids), update.announced, "datetime64[D]")
     attributes = fields.attributes(ground)
-    return columns | {field: attributes[field] for field in _ALERT_FIELDS if field in attributes}
+    return columns | {key: attributes[key] for key in _ALERT_FIELDS if key in attributes}
 
 
 def _alert_features(ground: Outlines, columns: Columns, grid: Grid) -> list[str]:
@@ -270,8 +295,8 @@ def _alert_fields() -> bytes:
     ElementTree.SubElement(layer, "SrcDataSource", relativeToVRT="1").text = ALERTS_FILE
     ElementTree.SubElement(layer, "GeometryType").text = "wkbMultiPolygon"
     ElementTree.SubElement(layer, "LayerSRS").text = "EPSG:4326"
-    for field, kind in _ALERT_FIELDS.items():
-        ElementTree.SubElement(layer, "Field", name=field, type=kind)
+    for key, kind in _ALERT_FIELDS.items():
+        ElementTree.SubElement(layer, "Field", name=key, type=kind)
     ElementTree.indent(root)
     return ElementTree.tostring(root) + b"\n"
 

@@ -11,11 +11,14 @@ from itertools import chain
 import dask
 import numpy as np
 
+from canopywatch.core.dates import today
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import CHANGE_KIND, WORSENED_DATE, LayerSource
 from canopywatch.io.storage import Folder
 from canopywatch.products import patches
+from canopywatch.products.early_warnings import follow_warnings
 from canopywatch.products.ledger import Entries, Ledger
+from canopywatch.products.likely_ground import has_early_warnings
 from canopywatch.products.mapping_unit import read_pixels, write_layer
 from canopywatch.products.overview import write_overview
 from canopywatch.products.spans import Spans
@@ -31,10 +34,11 @@ from canopywatch.products.summary import (
     ALERTS_FILE,
     CHANGES_FILE,
     OVERVIEW_FILE,
+    WARNINGS_FILE,
     PatchTotals,
     Summary,
 )
-from canopywatch.products.vectors import Update, write_vectors
+from canopywatch.products.vectors import References, Update, write_vectors
 
 _MAX_TASKS_PER_PASS = 256
 
@@ -51,6 +55,12 @@ class _Order:
     update: Update
     stands: StandIndex | None
     first_ground: Spans | None
+    warned: Ledger | None
+    """The previous ledger if it has early warnings, which outlast a change of grid."""
+
+    @property
+    def has_warnings(self) -> bool:
+        return has_early_warnings(self.source) or self.warned is not None
 
     def earlier(self, block: Window) -> Entries:
         return self.previous.read(block) if self.previous else Entries.none()
@@ -81,25 +91,26 @@ def write_products(
     stands: Stands | None = None,
     announced: date | None = None,
     first_ground: Spans | None = None,
+    day: date | None = None,
 ) -> Summary:
     """Write the layers as COGs, the patches, the new alerts and the styles into `target`.
 
     `ledger` is an empty folder that receives what the next run needs as its `previous_ledger`.
     A previous ledger of another grid is ignored: ids start at 1 and every patch is new.
     `stands` adds their layers, and `announced` is a day that each alert carries. `first_ground`
-    holds the pixels that first had each id, for a previous ledger of format 1.
+    holds the pixels that first had each id, for a previous ledger of format 1. Early warnings
+    are issued and closed on `day`, by default today.
     """
     grid = source.layout.grid
     previous = Ledger.open(previous_ledger) if previous_ledger else None
+    warned = previous if previous and previous.has_warnings else None
     if previous and previous.layout.grid != grid:
         previous = None
     min_pixels = patches.mapping_unit_pixels(min_patch_ha, grid)
     index = StandIndex.save(stands, grid, target) if stands else None
-    update = Update(run, announced, previous.next_id if previous else 1, min_pixels)
-    order = dask.delayed(
-        _Order(source, target, ledger, previous, min_pixels, update, index, first_ground),
-        traverse=False,
-    )
+    update = Update(run, announced, previous.next_id if previous else 1, min_pixels, day or today())
+    plan = _Order(source, target, ledger, previous, min_pixels, update, index, first_ground, warned)
+    order = dask.delayed(plan, traverse=False)
 
     count = len(source.layout.blocks)
     step = -(-count // _MAX_TASKS_PER_PASS)
@@ -110,15 +121,18 @@ def write_products(
     written = dask.delayed(_close_ledger)(order, numbering, filled)
     rasters = [dask.delayed(_write_raster)(order, written, n) for n in range(len(source.layers))]
     counted = dask.delayed(_tally_stands)(order, written)
+    references = dask.delayed(_follow_warnings)(order, written)
     tally, totals, (status_ha, monthly_ha), names = dask.compute(
         counted,
-        dask.delayed(_write_vectors)(order, written, numbering, counted),
+        dask.delayed(_write_vectors)(order, written, numbering, counted, references),
         dask.delayed(_write_overview)(order, written),
         rasters,
     )
     if stands and index:
         names.append(write_stand_layers(stands, tally, source, target))
         index.discard()
+    if plan.has_warnings:
+        names.append([WARNINGS_FILE])
     return Summary(
         grid=grid,
         status_ha=status_ha,
@@ -169,7 +183,8 @@ def _enter(order: _Order, numbering: patches.Numbering, batch: range) -> list[st
 
 
 def _close_ledger(order: _Order, numbering: patches.Numbering, filled: list[list[str]]) -> Ledger:
-    ledger = Ledger(order.ledger, order.source.layout, numbering.next_id, frozenset(chain(*filled)))
+    layout, names = order.source.layout, frozenset(chain(*filled))
+    ledger = Ledger(order.ledger, layout, numbering.next_id, names, has_warnings=order.has_warnings)
     ledger.save()
     return ledger
 
@@ -186,8 +201,19 @@ def _tally_stands(order: _Order, ledger: Ledger) -> StandTally | None:
     return tally_stands(order.source, ledger, order.stands) if order.stands else None
 
 
+def _follow_warnings(order: _Order, ledger: Ledger) -> References | None:
+    if not order.has_warnings:
+        return None
+    source, update = order.source, order.update
+    return follow_warnings(source, ledger, order.warned, update, order.stands, order.target)
+
+
 def _write_vectors(
-    order: _Order, ledger: Ledger, numbering: patches.Numbering, stands: StandTally | None
+    order: _Order,
+    ledger: Ledger,
+    numbering: patches.Numbering,
+    stands: StandTally | None,
+    warned: References | None,
 ) -> PatchTotals:
-    neighbours = numbering.neighbours
-    return write_vectors(order.source, ledger, order.update, neighbours, stands, order.target)
+    source, neighbours = order.source, numbering.neighbours
+    return write_vectors(source, ledger, order.update, neighbours, stands, warned, order.target)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from canopywatch.core.record import RunRecord
 from canopywatch.display import Facts, patches_as_text
-from canopywatch.products.news import update_as_text
+from canopywatch.products.news import update_as_text, warnings_as_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,6 +60,10 @@ class RunResult(Facts):
             f"of {monitored:,.0f} ha monitored",
             "Provisional": f"{areas['provisional']:,.2f} ha",
             "New alerts": self._news_as_text(),
+        }
+        if record.early_warnings:
+            rows["Early warnings"] = warnings_as_text(record.early_warnings)
+        rows |= {
             "Scenes": f"{len(scenes.used):,} used ({len(scenes.new):,} new), "
             f"{len(scenes.skipped):,} skipped; the last of {record.last_scene}",
             "Signals": ", ".join(record.signals),

@@ -23,10 +23,10 @@ from canopywatch.job import Products
 from canopywatch.pages.staging import restage_pages, stage_pages
 from canopywatch.products.item import extend_item
 from canopywatch.products.ledger import Ledger
-from canopywatch.products.news import last_update, on_grid
+from canopywatch.products.news import count_warnings, last_update, on_grid, read_warnings
 from canopywatch.products.spans import Spans
 from canopywatch.products.stands import Stands, read_stands
-from canopywatch.products.summary import ALERTS_FILE
+from canopywatch.products.summary import ALERTS_FILE, WARNINGS_FILE
 from canopywatch.runner.block import BlockResult, BlockTask, StoredLayers
 from canopywatch.runner.record import with_map_warnings
 from canopywatch.runner.setup import RunSetup
@@ -72,6 +72,8 @@ def previous_ledger(output: Output, previous: Manifest | None, *, restart: bool)
             ledger = Ledger.open(folder)
             for block in ledger.layout.blocks:
                 ledger.read(block)
+            if ledger.has_warnings:
+                read_warnings(folder)
         except StateError:
             logger.warning("The ledger in %s is damaged, so every patch is announced anew.", folder)
             return None
@@ -90,6 +92,13 @@ def announcement_day(previous: Manifest | None) -> date | None:
     if end and end.isoformat() < previous.record.finished[:10]:
         return min(end + timedelta(days=1), today())
     return today()
+
+
+def _warning_day(record: RunRecord, announced: date | None) -> date:
+    """Return the day of a run's early warnings: today, unless the run replays a past period."""
+    if record.follows_the_present:
+        return today()
+    return max(record.last_scene, announced or record.last_scene)
 
 
 def stage_products(
@@ -111,16 +120,18 @@ def stage_products(
     job, layers, grid = setup.job, work.method.layers, layout.grid
     snapshots = {result.block: result.snapshot for result in results}
     source = StoredLayers(layout, layers, work.folder, snapshots)
+    new_ledger = output.state / output.ledger_name
     summary = products.write_products(
         source,
         output.staging,
         min_patch_ha=job.products.min_patch_ha,
         run=record.run,
-        ledger=output.state / output.ledger_name,
+        ledger=new_ledger,
         previous_ledger=ledger,
         stands=inputs.stands,
         announced=announced,
         first_ground=_first_ground(output, ledger, grid),
+        day=_warning_day(record, announced),
     )
     tables = finish_tables(output.staging, summary.files, inputs.marks, grid)
     name, start = PurePath(job.output).name, job.period.monitor_start
@@ -138,7 +149,10 @@ def stage_products(
     )
     record = with_map_warnings(record)
     record = replace(record, last_update=last_update(record, output.staging, ALERTS_FILE))
-    pages = stage_pages(output, work.folder, record, setup.spec.scenes)
+    if WARNINGS_FILE in summary.files:
+        counts = count_warnings(read_warnings(new_ledger), record.run)
+        record = replace(record, early_warnings=counts)
+    pages = stage_pages(output, work.folder, new_ledger, record, setup.spec.scenes)
     return replace(record, files=(*record.files, *pages))
 
 
@@ -159,7 +173,9 @@ def carry_products_over(
 
     Returns `manifest` with any pages that the output did not have yet.
     """
-    record, before = manifest.record, previous.record
+    before = previous.record
+    record = replace(manifest.record, early_warnings=before.early_warnings)
+    manifest = replace(manifest, record=record)
     output.staging.write(ALERTS_FILE, products.empty_alerts())
     if manifest.marks != previous.marks:
         stage_tables(output, manifest, marks)

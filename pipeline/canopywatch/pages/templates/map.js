@@ -37,6 +37,7 @@ function drawPatches() {
     const isShown = (matches.has(patch) || patch === view.selected) && near.intersects(layer.bounds);
     layer.draw(isShown ? styleOf(patch) : null);
   }
+  drawWarnings();
 }
 
 function isInPeriod(day) {
@@ -142,6 +143,7 @@ function drawList() {
 /** Shows `content` in place of the list, or the list again for null. */
 function showDetail(content) {
   const [panel, detail, browse] = ["panel", "detail", "browse"].map(byId);
+  warningView.selected = null;
   if (!browse.hidden) view.scrolled = panel.scrollTop;
   detail.replaceChildren(html("div", {}, content ?? []));
   [detail.hidden, browse.hidden] = [!content, Boolean(content)];
@@ -194,7 +196,9 @@ function setAddress(hash) {
 function selectFromAddress() {
   const patch = patches.find((other) => location.hash === `#patch=${other.id}`);
   const stand = location.hash.startsWith("#stand=") && stands.find((other) => location.hash === `#stand=${encodeURIComponent(nameOf(other))}`);
+  const warning = data.warnings.find((other) => location.hash === `#warning=${other.id}`);
   if (stand) selectStand(stand);
+  else if (warning) selectWarning(warning, { zoom: true });
   else if (patch || !byId("detail").hidden) select(patch ?? null, { zoom: true });
 }
 
@@ -251,6 +255,7 @@ function addLegend() {
     key,
     html("hr"),
     html("label", {}, html("input", { type: "checkbox", checked: true, onchange: setFill }), "Fill the patches"),
+    warningSwitch(),
     data.overlays.map((image, n) =>
       layerSwitch(imageLayer(image, 2 + n, 0.8), image.shown, image.legend.map(([label, colour]) => html("div", {}, swatch(colour), label)))),
     drawn.length && layerSwitch(L.layerGroup(standLayers), true, "Stands"),
@@ -294,6 +299,7 @@ addBackgrounds();
 addLocator();
 addLegend();
 addFilters();
+listWarnings();
 applyFilters();
 showAge();
 selectFromAddress();

@@ -106,14 +106,14 @@ function addLocator() {
   if (navigator.geolocation) addControl("topleft", html("div", { class: "leaflet-bar" }, button));
 }
 
-/** A patch on the map: its outline when that is large enough to see, and else a circle. */
+/** A patch or an early warning on the map: its outline when that is large enough to see, and else a circle. */
 class PatchLayer {
-  constructor(patch, onclick) {
+  constructor(patch, onclick, kind = "patch") {
     this.corners = patch.rings && decodeRings(patch.rings);
     const radius = Math.sqrt(patch.area_ha * 1e4) / pixelMetres / 2;
     const box = [[patch.row - radius, patch.col - radius], [patch.row + radius, patch.col + radius]];
     this.bounds = L.latLngBounds(this.corners ? this.corners.flat() : box);
-    const options = { bubblingMouseEvents: false, className: `patch patch-${patch.id}` };
+    const options = { bubblingMouseEvents: false, className: `${kind} ${kind}-${patch.id}` };
     this.circle = L.circleMarker([patch.row, patch.col], options).on("click", onclick);
     this.polygon = this.corners && L.polygon(this.corners, { ...options, smoothFactor: 0.5 }).on("click", onclick);
     this.extent = Math.max(this.bounds.getEast() - this.bounds.getWest(), this.bounds.getNorth() - this.bounds.getSouth());

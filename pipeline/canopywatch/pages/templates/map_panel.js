@@ -114,6 +114,7 @@ function patchDetail(patch, layer) {
     html("h2", {}, `Patch ${patch.id}, ${formatArea(patch.area_ha)}`, badges(patch)),
     patch.when && html("p", {}, html("b", {}, patch.when)),
     patch.stands && html("p", {}, userText(`Stand ${standNames(patch)}`)),
+    patch.warned && html("p", {}, `${patch.warned}.`),
     summary[0] && html("p", {}, summary),
     patchStory(patch, layer),
     factList({
