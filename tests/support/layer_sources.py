@@ -9,7 +9,7 @@ import rasterio
 import shapely
 
 from canopywatch.core.grid import Grid, Layout
-from canopywatch.core.layers import STATUS, Layer, Status, monitoring_layers
+from canopywatch.core.layers import PROVISIONAL_LAYERS, STATUS, Layer, Status, monitoring_layers
 from canopywatch.io.storage import Folder
 from canopywatch.products import write_products
 
@@ -50,6 +50,19 @@ def monitored(status, *, block=4, edges=None, grid=None):
         "last_observed": np.full(status.shape, 20191231, "int32"),
     }
     return ArraySource(layout, monitoring_layers(SIGNALS), arrays)
+
+
+def suspected(status, *, strength=6.0, block=16, grid=None):
+    """Layers with all change confirmed on one day, and those from which warnings are chosen."""
+    source = monitored(status, block=block, grid=grid)
+    confirmed, provisional = status == Status.CONFIRMED, status == Status.PROVISIONAL
+    arrays = source.arrays | {
+        "change_date": np.where(confirmed, 20190511, 0).astype("int32"),
+        "onset_date": np.where(confirmed, 20190501, 0).astype("int32"),
+        "provisional_date": np.where(provisional, 20190501, 0).astype("int32"),
+        "provisional_strength": np.where(provisional, strength, np.nan).astype("float32"),
+    }
+    return ArraySource(source.layout, (*source.layers, *PROVISIONAL_LAYERS), arrays)
 
 
 def publish(source, folder, *, run=1, min_patch_ha=0.0):

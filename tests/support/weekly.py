@@ -9,6 +9,7 @@ import shapely
 import canopywatch as cw
 
 FORMULA, MARKUP = '=HYPERLINK("x")', "<img src=x onerror=alert(1)> & Söhne"
+SECRET = "hunter2token"
 PRODUCTS = {"min_patch_ha": 0, "report": False, "stand_id": "name", "stand_group": "district"}
 STANDS = {
     FORMULA: ("North", (0, 0, 16, 22)),

@@ -6,9 +6,7 @@ import hashlib
 import json
 import logging
 import socket
-import threading
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 
 import pytest
@@ -19,35 +17,9 @@ from canopywatch.fieldwork.notify import Notifier
 from canopywatch.state.format import STATE_FOLDER
 from support.dialects import BUILT_PERIOD
 from support.watching import Watch
-from support.weekly import MARKUP
+from support.weekly import MARKUP, SECRET
 
-SECRET = "hunter2token"
 NOTIFY = {"urls_env": "FOREST_NOTIFY"}
-
-
-class _Hook(BaseHTTPRequestHandler):
-    def do_POST(self):
-        message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = 401 if "wrong" in self.path else self.server.status
-        if status == 200:
-            self.server.messages.append(message | {"path": self.path})
-        self.send_response(status)
-        self.end_headers()
-
-    def log_message(self, *arguments):
-        pass
-
-
-@pytest.fixture
-def hook(monkeypatch):
-    with HTTPServer(("127.0.0.1", 0), _Hook) as server:
-        server.status, server.messages = 200, []
-        server.url = f"json://me:{SECRET}@127.0.0.1:{server.server_port}/{SECRET}"
-        monkeypatch.setenv("FOREST_NOTIFY", server.url)
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 class _Mailbox(list):

@@ -40,7 +40,8 @@ CRITERIA = Criteria()
 
 def has_early_warnings(source: LayerSource) -> bool:
     """Tell whether the detector gives the layers from which early warnings are chosen."""
-    return {*PROVISIONAL_LAYERS} <= {*source.layers}
+    # A layer whose nodata is NaN no longer equals itself once it has travelled to a worker.
+    return {layer.name for layer in PROVISIONAL_LAYERS} <= {layer.name for layer in source.layers}
 
 
 def likely_ground(source: LayerSource, min_pixels: int = 1, criteria: Criteria = CRITERIA) -> Spans:
