@@ -24,6 +24,7 @@ from scipy.ndimage import generic_filter, maximum_filter
 
 import canopywatch as cw
 from canopywatch.detectors.preprocessing import intact_in_window
+from canopywatch.job.history import needs_year
 from canopywatch.simulate import Event, Scenario, score, simulate_cube
 
 MYANMAR = Path(__file__).resolve().parents[2] / "shared" / "data" / "myanmar"
@@ -306,10 +307,13 @@ def short_history(size: int = 192) -> dict:
         cube, truth = simulate_cube(world)
         cube, is_landsat = cube.where(truth["forest"]), cube["sensor"] == "landsat"
         histories = {
+            "half a year": ~is_landsat & (cube["time"] >= np.datetime64("2021-07-01")),
             "one year": ~is_landsat & (cube["time"].dt.year >= 2021),
             "landsat": is_landsat | (cube["time"].dt.year >= 2022),
         }
         for (history, kept), (name, how) in product(histories.items(), detectors.items()):
+            if history == "half a year" and needs_year(how):
+                continue
             layers = cw.detect(cube.isel(time=kept), monitor_start="2022-01-01", detector=how)
             found = score(layers, truth, edge=3)
             results[f"{climate}, {history}, {name}"] = {

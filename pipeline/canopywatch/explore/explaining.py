@@ -86,7 +86,7 @@ def explain(
 def _with_settings(maps: MapsLocation, monitor_start: object, detector: Any) -> MapsLocation:
     if monitor_start is None and detector is None:
         return maps
-    job = maps.job()
+    job, tables = maps.job(), dict[str, Any]()
     if detector is not None:
         settings, own = settings_and_object(detector)
         if own is not None:
@@ -94,10 +94,11 @@ def _with_settings(maps: MapsLocation, monitor_start: object, detector: Any) -> 
                 "A job takes your own detector only by its registered name. Give that as method, "
                 "or explain a place in open_cube(job)."
             )
-        job = job.replace(detector=settings)
+        tables["detector"] = settings
     if monitor_start is not None:
-        job = job.replace(period=job.period.replace(monitor_start=monitor_start))
-    return MapsLocation(maps.folder, job)
+        tables["period"] = job.period.replace(monitor_start=monitor_start)
+    # Both change at once, since the detector decides how long the history must be.
+    return MapsLocation(maps.folder, job.replace(**tables))
 
 
 def _locate_in_cube(detection: Detection, x: float, y: float, crs: str) -> tuple[Window, str]:
