@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import canopywatch as cw
+from canopywatch.core.layers import ChangeKind
 from support.stands import calendar, day, detect, forest
 
 SHAPE = (16, 20)
@@ -21,3 +23,47 @@ def test_a_felling_lies_between_the_last_clear_view_and_the_onset(last_clear):
     assert set(day(found.onset_date)[GAP]) == {120}
     assert set(day(found.last_intact_date)[GAP]) == {last_clear}
     assert np.isnat(found.last_intact_date.values[~GAP]).all()
+
+
+@pytest.mark.parametrize("before", ["dying", "thinned"])
+def test_a_later_felling_is_dated_by_its_first_view(before):
+    days = calendar(years=3)
+    earlier = np.clip((days - 60) / 500, 0, 0.4) if before == "dying" else 0.3 * (days >= 60)
+    found = detect(stand(days, np.where(days >= 800, 1, earlier)))
+    assert set(found.change_kind.values[GAP]) == {ChangeKind.CLEARING}
+    assert set(day(found.worsened_onset_date)[GAP]) == {800}
+    assert set(day(found.worsened_date)[GAP]) == {820}
+
+
+def test_a_loss_that_shows_more_in_some_years_does_not_worsen():
+    days = calendar(years=4)
+    spring = (days % 365 > 50) & (days % 365 < 110)
+    cube = stand(days, (days >= 150) * (0.3 + spring * np.where(days > 1000, 0.36, 0.26)))
+    assert detect(cube, {"rule": "controlled"}).worsened_date.notnull().values[GAP].all()
+    assert detect(cube).worsened_date.isnull().all()
+
+
+def test_a_relapse_within_a_year_withdraws_the_recovery_and_is_no_news():
+    days = calendar(years=2)
+    found = detect(stand(days, 0.5 * (((days >= 100) & (days < 300)) | (days >= 450))))
+    assert (found.status.values[GAP] == cw.Status.CONFIRMED).all()
+    assert found.worsened_date.isnull().all() and found.recovered_date.isnull().all()
+
+
+def test_drowned_forest_is_a_clearing_that_does_not_recover():
+    days = calendar(years=2)
+    cube = stand(days, 0)
+    for band, water in {"B04": 0.03, "B8A": 0.04, "B11": 0.015, "B12": 0.01}.items():
+        cube[band] = cube[band].where(~(GAP & (days >= 120)), water)
+    found = detect(cube, {"signals": ["B04", "NDVI"]})
+    assert set(found.change_kind.values[GAP]) == {ChangeKind.CLEARING}
+    assert found.recovered_date.isnull().all()
+
+
+@pytest.mark.parametrize("felled", [-300, -180, -90])
+def test_forest_cleared_in_a_history_of_one_year_is_no_news(felled):
+    days = calendar(years=2)
+    days = days[days.ravel() >= -365]
+    later = np.roll(GAP, 8, axis=0)
+    found = detect(forest(days, GAP * (days >= felled) + later * (days >= 200), shape=SHAPE))
+    np.testing.assert_array_equal(found.status == cw.Status.CONFIRMED, later)

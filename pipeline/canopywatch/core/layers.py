@@ -77,6 +77,14 @@ FIRST_KIND = Layer("first_kind", "uint8", 255, "Kind at confirmation", confirmed
 WORSENED_DATE = Layer(
     "worsened_date", "int32", 0, "Newest change to a graver kind", True, confirmed_only=True
 )
+WORSENED_ONSET_DATE = Layer(
+    "worsened_onset_date",
+    "int32",
+    0,
+    "First view of the newest worsening",
+    True,
+    confirmed_only=True,
+)
 RECOVERED_DATE = Layer(
     "recovered_date", "int32", 0, "Return to the earlier course", True, confirmed_only=True
 )

@@ -12,6 +12,7 @@ from canopywatch.core.layers import (
     LATEST_CHANGE_DATE,
     LIFE_LAYERS,
     PROVISIONAL_LAYERS,
+    WORSENED_ONSET_DATE,
     Confidence,
     Layer,
     Status,
@@ -19,7 +20,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
-from canopywatch.detectors import control, life, onset, stress, weights
+from canopywatch.detectors import control, history, life, onset, stress, weights
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
@@ -78,7 +79,9 @@ class ControlledCusum:
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        dates = (LAST_INTACT_DATE, *PROVISIONAL_LAYERS) if self.is_weighted else ()
+        dates = (
+            (LAST_INTACT_DATE, WORSENED_ONSET_DATE, *PROVISIONAL_LAYERS) if self.is_weighted else ()
+        )
         return (*monitoring_layers(self.signals), LATEST_CHANGE_DATE, *LIFE_LAYERS, *dates)
 
     @cached_property
@@ -111,18 +114,25 @@ class ControlledCusum:
     def _scan_length(self) -> int:
         return tracks.sensor_slot(0, self.sensors.max() + 1, len(self.signals))
 
+    @property
+    def _life_length(self) -> int:
+        return slots.WEIGHTED_SLOTS if self.is_weighted else slots.SLOTS
+
     def _sensor_slots(self, slot: int) -> list[int]:
         return [tracks.sensor_slot(slot, n, len(self.signals)) for n in np.unique(self.sensors)]
 
     def bytes_per_pixel(self, dates: int) -> float:
         blue = kalman.state_length(self.filters.detector.harmonics) if self.judges_colour else 0
-        rows = self._scan_length + slots.SLOTS + self._weights_length
+        rows = self._scan_length + self._life_length + self._weights_length
         return 1.25 * (self.filters.bytes_per_pixel + 4 * blue) + 4 * rows
 
     def start(self, observations: Observations) -> State:
         """Fit the history, and choose the control's sample and classes from it."""
         filtered, shape = self.filtered(observations), observations.forest.shape
-        state = replace(self.filters, signals=tuple(s.name for s in filtered)).fit(observations)
+        filters = replace(self.filters, signals=tuple(s.name for s in filtered))
+        state = filters.fit(observations)
+        if self.is_weighted:
+            history.forget_cleared(filters, self.watched, observations, state)
         is_seen = self.filters.coverage(state, shape)[0] != Status.NO_DATA
         state["sample"] = control.choose_sample(observations.forest & is_seen, observations.cells)
         for signal in filtered:
@@ -138,7 +148,7 @@ class ControlledCusum:
 
         state["scan"] = np.zeros((self._scan_length, *shape), np.float32)
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
-        state["life"] = np.zeros((slots.SLOTS, *shape), np.float32)
+        state["life"] = np.zeros((self._life_length, *shape), np.float32)
         if self.is_weighted:
             state[onset.INTACT_GAP] = np.zeros(shape, np.float32)
             state[weights.WEIGHTS] = np.zeros((self._weights_length, *shape), np.float32)
@@ -180,7 +190,7 @@ class ControlledCusum:
     def _first_kinds(self, scan: np.ndarray, pixels: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return the kind at confirmation of the alerted `pixels`, given as rows and columns."""
         means, steps = self._magnitudes(scan)[:, pixels[0], pixels[1]], scan[tracks.STEP][pixels]
-        return life.first_kind(self.watched, means, steps)
+        return life.first_kind(self.watched, means, steps, self.is_weighted)
 
     def _magnitudes(self, scan: np.ndarray) -> np.ndarray:
         count = len(self.signals)
@@ -205,7 +215,8 @@ class ControlledCusum:
         run = scan[tracks.RUN : tracks.RUN + 2 * count][:, provisional[0], provisional[1]]
         means = run[:count] / np.where(run[count:] > 0, run[count:], np.nan)
         kind = lives[slots.KIND].astype(np.uint8)
-        kind[provisional] = life.first_kind(self.watched, means, scan[tracks.RUN_STEP][provisional])
+        steps = scan[tracks.RUN_STEP][provisional]
+        kind[provisional] = life.first_kind(self.watched, means, steps, self.is_weighted)
         confidence = np.zeros(status.shape, np.uint8)
         confidence[provisional] = Confidence.LOW
         confidence[status == Status.CONFIRMED] = Confidence.HIGH
@@ -215,6 +226,8 @@ class ControlledCusum:
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
         if self.is_weighted:
             layers[LAST_INTACT_DATE.name] = onset.last_intact_dates(state, start)
+            began = lives[slots.WORSENED_ONSET_DAY]
+            layers[WORSENED_ONSET_DATE.name] = as_yyyymmdd(began, start, worsened > 0)
             is_open = status == Status.PROVISIONAL
             layers |= weights.provisional_layers(state[weights.WEIGHTS], is_open, start)
         return layers | {

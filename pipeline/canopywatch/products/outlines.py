@@ -24,6 +24,7 @@ from canopywatch.core.layers import (
     RECOVERED_DATE,
     STATUS,
     WORSENED_DATE,
+    WORSENED_ONSET_DATE,
     ChangeKind,
     Confidence,
     Layer,
@@ -38,7 +39,13 @@ CLASS_CODES = {CHANGE_KIND: range(1, len(ChangeKind)), CONFIDENCE: range(1, len(
 """The layers of ordered classes, with the codes that an alert can have."""
 
 _LATER_EVENTS = (LATEST_CHANGE_DATE, WORSENED_DATE, RECOVERED_DATE)
-_WITHOUT_FIELD = (STATUS.name, LAST_INTACT_DATE.name, FIRST_KIND.name, PROVISIONAL_STRENGTH.name)
+_WITHOUT_FIELD = (
+    STATUS.name,
+    LAST_INTACT_DATE.name,
+    WORSENED_ONSET_DATE.name,
+    FIRST_KIND.name,
+    PROVISIONAL_STRENGTH.name,
+)
 
 
 @dataclass(frozen=True)

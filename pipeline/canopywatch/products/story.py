@@ -21,6 +21,7 @@ from canopywatch.core.layers import (
     LAST_INTACT_DATE,
     ONSET_DATE,
     WORSENED_DATE,
+    WORSENED_ONSET_DATE,
     ChangeKind,
     Layer,
     LayerSource,
@@ -66,8 +67,11 @@ def read_days(source: LayerSource, block: Window, pixels: np.ndarray) -> np.ndar
     days[:, _LAST_INTACT, 0], days[:, _ONSET, 0] = read(LAST_INTACT_DATE), onset
     # A graver kind soon after the onset is the same event, which has only been seen better.
     later = np.where(worsened, worsened, confirmed * (confirmed - onset > SAME_EVENT_DAYS))
+    first_view = read(WORSENED_ONSET_DATE)
+    later = np.where(first_view, first_view, later)
     for kind in _GRAVER_KINDS:
-        days[:, kind, 1] = at_once = (first >= kind) | (later == 0)
+        at_once = (first >= kind) | (later == 0)
+        days[:, kind, 1] = at_once | (first_view > 0)
         days[:, kind, 0] = np.where(at_once, onset, later) * (gravest >= kind)
     return days
 
