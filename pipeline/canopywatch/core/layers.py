@@ -17,7 +17,8 @@ class Status(IntEnum):
     CONFIRMED = 2
     BELOW_MAPPING_UNIT = 3
     UNSEEN = 252
-    """The pixel has a history, but no clear view since monitoring began."""
+    """The pixel has a history, but no clear view since monitoring began. Under the weighted rule
+    this is also ground that has had none for months while the forest around it was seen."""
     SHORT_HISTORY = 253
     NOT_FOREST = 254
     NO_DATA = 255

@@ -125,8 +125,9 @@ def map_warnings(
         )
     if unseen > _MOSTLY * seen or (unseen and not monitored):
         warnings.append(
-            f"{portion(unseen)}, for lack of a clear view since monitoring began. Likely causes: "
-            "a monitor_start close to or after the last scene, a gap in the scenes, or cloud."
+            f"{portion(unseen)}, for lack of a clear view since monitoring began or for months. "
+            "Likely causes: a monitor_start close to or after the last scene, a gap in the scenes, "
+            "cloud, or a fire or flood that the cloud mask hides."
         )
     return warnings + _mass_alert(monitored, pixels.get("provisional", 0), by_month)
 

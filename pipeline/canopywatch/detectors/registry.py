@@ -11,6 +11,7 @@ from canopywatch.detectors.controlled import START_TOLERANCE, ControlledCusum
 from canopywatch.detectors.counter import KalmanCounter
 from canopywatch.detectors.extremes import FEATURES, Extremes
 from canopywatch.detectors.filters import Filters
+from canopywatch.detectors.hidden import HiddenGround
 from canopywatch.detectors.kalman import KalmanCusum
 from canopywatch.detectors.models import load_densities, load_forest, training_settings
 from canopywatch.detectors.mosum import Mosum
@@ -65,7 +66,12 @@ def build_method(
     else:
         own = registered_detector(detector) if own is None else own
         method = OwnMethod(watched, start, own).checked()
-    return with_steps(method, detector, start, speckle_window)
+    method = with_steps(method, detector, start, speckle_window)
+    optical = [signal.name for signal in watched if not signal.is_radar]
+    if method.has_control and detector.rule == "weighted" and has_neighbours and optical:
+        # Every optical sensor has B11, and Sentinel-2 has it in a quarter of the pixels.
+        return HiddenGround(method, "B11" if "B11" in optical else optical[0], start)
+    return method
 
 
 def check_own_detector(detector: Detector, signals: tuple[str, ...], monitor_start: date) -> None:

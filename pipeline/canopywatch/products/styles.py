@@ -14,7 +14,7 @@ STATUS_CLASSES = {
     Status.PROVISIONAL: ("Provisional", "#f4cf3a"),
     Status.CONFIRMED: ("Confirmed change", "#a8202a"),
     Status.BELOW_MAPPING_UNIT: ("Confirmed, below the mapping unit", "#8f9399"),
-    Status.UNSEEN: ("Not seen since monitoring began", "#b7a6d9"),
+    Status.UNSEEN: ("Not seen for months, or since the start", "#b7a6d9"),
     Status.SHORT_HISTORY: ("Too little history", "#86b9ea"),
     Status.NOT_FOREST: ("Outside the forest mask", "#f0ede6"),
     Status.NO_DATA: ("No data or outside the area", "#ffffff"),

@@ -71,7 +71,10 @@ class RunResult(Facts):
         if sentences := (record.stress or {}).get("sentences"):
             rows["Stress"] = " ".join(sentences[:2])
         if unseen := areas.get("unseen"):
-            rows["Not seen"] = f"{unseen:,.2f} ha have had no clear view since monitoring began"
+            rows["Not seen"] = (
+                f"{unseen:,.2f} ha have had no clear view since monitoring began, or stayed masked "
+                "for months while the forest around was seen, as burnt or flooded ground does"
+            )
         if record.notes:
             rows["Notes"] = " ".join(record.notes)
         seconds = record.timings_s["total"]
