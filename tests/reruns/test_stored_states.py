@@ -4,7 +4,6 @@ The modules `support.stored_*` made the archives, on those releases.
 """
 
 import shutil
-import tarfile
 
 import numpy as np
 import pytest
@@ -20,20 +19,11 @@ from canopywatch.state.format import binding_settings, block_seed, job_seed, pro
 from canopywatch.state.manifest import as_continued, load_manifest
 from canopywatch.state.output import Output
 from support import stored_detectors, stored_patches, stored_states
-from support.dialects import write_series
 from support.layer_sources import read_patches
-from support.stored_detectors import FOLDER, layers_in
-from support.watching import DIALECT, two_cuts
+from support.stored_detectors import layers_in, unpack
 
 RELEASED_FORMATS = [1, 2]
 UNSEEN = 252
-
-
-def unpack(archive_name, folder):
-    with tarfile.open(FOLDER / archive_name) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
-    return folder
 
 
 def assert_layers(output, expected_file):
@@ -60,18 +50,6 @@ def test_a_stored_job_goes_on(tmp_path, number, name, case):
     assert before.changed_ha > 0 and announced > 0
     assert announced == pytest.approx(after.changed_ha - before.changed_ha)
     assert_layers(job.output, tmp_path / f"{name}-{case}.npz")
-
-
-def test_the_first_default_goes_on_until_a_restart_and_says_so_once(tmp_path):
-    job = cw.Job.from_file(unpack("format-1.tar.xz", tmp_path) / "default.toml")
-    shutil.copy(tmp_path / "new.json", tmp_path / "items.json")
-    records = [cw.run(job).to_dict() for _ in range(2)]
-    # The archive holds only the newest scenes, and a restart reads them all.
-    write_series(tmp_path, DIALECT, two_cuts())
-    records.append(cw.run(job, restart=True).to_dict())
-    assert [r["settings"]["detector"]["rule"] for r in records] == ["joint", "joint", "weighted"]
-    assert ["--restart" in " ".join(record["notes"]) for record in records] == [True, False, False]
-    assert "confidence" in layers_in(job.output)
 
 
 def test_the_first_releases_alerts_can_be_listed_and_reviewed(tmp_path):

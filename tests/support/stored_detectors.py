@@ -25,7 +25,7 @@ from support.threads import thread_client
 FOLDER = Path(__file__).parents[1] / "reruns" / "stored"
 STORED_UNTIL = "2022-05-31"
 DETECTORS = {
-    "joint": "",  # The default, which is "controlled" from format 2 on.
+    "joint": "",  # The default, which is "controlled" in format 2.
     "cusum": 'rule = "cusum"',
     "counter": 'rule = "counter"\nsignals = ["B04", "VH"]',
     "puhm2020": 'preset = "puhm2020"',
@@ -55,6 +55,13 @@ def layers_in(output):
         with rasterio.open(path) as file:
             layers[path.stem] = file.read()
     return layers
+
+
+def unpack(archive_name, folder):
+    with tarfile.open(FOLDER / archive_name) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
+    return folder
 
 
 def pack(folder, target):

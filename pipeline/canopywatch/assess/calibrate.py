@@ -1,6 +1,7 @@
 """Choose a job's detector settings from its own forest."""
 
 import math
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Unpack
@@ -21,10 +22,13 @@ from canopywatch.assess.trials import (
     validate,
 )
 from canopywatch.core.dates import days_since
-from canopywatch.errors import InputError
+from canopywatch.errors import InputError, StateError
 from canopywatch.io.references import ReferenceOptions, ReferencePixels, References, check_options
+from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.runner.points import PointReader
+from canopywatch.state.manifest import as_continued, load_manifest
+from canopywatch.state.output import Output
 
 DEFAULT_FALSE_ALARMS = 0.005
 FEWEST_PIXELS = 10
@@ -50,7 +54,8 @@ def calibrate(
 
     With references or reviews, it chooses the earliest of the most accurate settings. Without, it
     chooses the most sensitive threshold that would have raised few enough false alarms in the
-    last year of the history.
+    last year of the history. The result names the rule, which is that of the job's output if the
+    job names none.
 
     Args:
         job: A `Job`, or the path of a job file.
@@ -73,6 +78,7 @@ def calibrate(
         )
     if block_m is not None and not 0 < block_m < math.inf:
         raise InputError(f"block_m = {block_m:g} is no length. Give metres, such as 2000.")
+    job = with_named_rule(job)
     if known := gather_references(references, job if reviews else None, reading):
         return _calibrate_on_references(job, known, sweep, false_alarms, block_m)
     if sweep or block_m or any(reading.values()):
@@ -81,6 +87,16 @@ def calibrate(
             "leave out the other options."
         )
     return calibrate_on_holdout(job, false_alarms or DEFAULT_FALSE_ALARMS)
+
+
+def with_named_rule(job: Job) -> Job:
+    """Return the job naming the rule that a run would use, so that no tried value changes it."""
+    if not job.detector.follows_default:
+        return job
+    # Calibration needs no output, so one that cannot be read counts as none.
+    with suppress(OSError, StateError):
+        job = as_continued(job, load_manifest(Output(Folder(job.output)).state))
+    return job.replace(detector=job.detector.replace(rule=job.detector.rule))
 
 
 def _calibrate_on_references(

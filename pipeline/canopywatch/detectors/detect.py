@@ -40,6 +40,7 @@ from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.job import Detector
 from canopywatch.job.defaults import OWN_METHOD, RULES_WITH_CONTROL
+from canopywatch.job.detector import rule_note
 from canopywatch.job.history import history_fault, history_warning
 from canopywatch.job.radar import with_radar_defaults
 from canopywatch.job.signals import auxiliary_bands, bands_of, choose_signals
@@ -259,6 +260,8 @@ def prepare(
     bands = bands_of(signals, available, detector.own_indices)
     if borrows and "B8A" in bands:
         notes.append("Indices take their near infrared from B08 (nir).")
+    if note := rule_note(detector, detector.rule):
+        notes.append(note)
     if dropped:
         notes.append(f"Left out for lack of their bands: {', '.join(dropped)}.")
     on_grid = [name for name in available if cube[name].sizes == cube[bands[0]].sizes]

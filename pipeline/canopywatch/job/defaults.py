@@ -95,6 +95,17 @@ def kalman_defaults(preset: str | None, rule: str | None) -> dict[str, Any]:
     return BY_RULE[rule or DEFAULT_RULE]
 
 
+def is_tuned_for_controlled(given: Mapping[str, Any]) -> bool:
+    """Tell whether a job's keys set cap or drift for a default rule that they do not name.
+
+    Those two decide how many views confirm a change. Values that suit "controlled", for which the
+    releases' jobs and calibrations chose them, would be far too eager or too slow under "weighted".
+    """
+    is_kalman = as_keyword(given.get("method", "kalman")) == "kalman"
+    names_rule = any(given.get(key) for key in ("rule", "preset", "screen"))
+    return is_kalman and not names_rule and ("cap" in given or "drift" in given)
+
+
 def defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that follow from the keys read so far."""
     method = given.get("method", "kalman")

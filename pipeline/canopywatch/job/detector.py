@@ -34,11 +34,13 @@ from canopywatch.core.signals import (
 )
 from canopywatch.errors import InputError
 from canopywatch.job.defaults import (
+    DEFAULT_RULE,
     LARGEST_CUBE,
     Densities,
     as_densities,
     as_method,
     defaults,
+    is_tuned_for_controlled,
     keys_of,
     misplaced,
 )
@@ -171,6 +173,22 @@ class Detector(Table):
             raise ValueError("It must be odd, so that the window has a centre")
         return size
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_implied_rule(cls, values: Any, validate: Callable[[Any], Self]) -> Self:
+        if not isinstance(values, Mapping) or not is_tuned_for_controlled(values):
+            return validate(values)
+        detector = validate({"rule": "controlled", **values})
+        # The rule does not count as named, so that an output can still go on under its own.
+        detector.model_fields_set.discard("rule")
+        return detector
+
+    @property
+    def follows_default(self) -> bool:
+        """Whether the rule is left to the release, since no rule, preset or screen is named."""
+        is_named = "rule" in self.model_fields_set or self.preset or self.screen
+        return self.method == "kalman" and not is_named
+
     @model_validator(mode="after")
     def _fits_method(self) -> Self:
         given = [key for key in sorted(self.model_fields_set) if getattr(self, key) is not None]
@@ -236,6 +254,22 @@ class Detector(Table):
     @property
     def clip(self) -> float:
         return self.cap or self.gate
+
+
+def rule_note(given: Detector, rule: str) -> str | None:
+    """Say why `rule` is used and not the default, if the `given` settings do not name it."""
+    if not given.follows_default or rule == DEFAULT_RULE:
+        return None
+    if given.rule == DEFAULT_RULE:
+        return (
+            f'This output goes on under rule = "{rule}", with which it was made. Run once with '
+            "--restart to get the new default, which raises fewer false alerts."
+        )
+    return (
+        f'cap or drift is set without a rule, so rule = "{rule}" is used, the earlier default. For '
+        f'the new one, remove them or add rule = "{DEFAULT_RULE}". An output that exists then '
+        "needs one run with --restart."
+    )
 
 
 def _signal_name(spelling: str, info: ValidationInfo) -> str:

@@ -34,6 +34,7 @@ def with_radar_defaults(detector: Detector, signals: Collection[str]) -> Detecto
         return detector
     given = detector.model_fields_set
     defaults = RADAR_DEFAULTS if len(signals) > 1 else ONE_SIGNAL_DEFAULTS
-    checked = detector.replace(**{k: v for k, v in defaults.items() if k not in given})
+    unset = {key: value for key, value in defaults.items() if key not in given}
+    checked = detector.replace(rule=detector.rule, **unset)
     # The keys still count as not given, so that they do not follow a copy to another rule.
     return Detector.model_construct(set(given), **dict(checked))

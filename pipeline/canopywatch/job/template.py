@@ -49,6 +49,7 @@ _TEMPLATE = """\
 # end = 2019-12-31  # inclusive; default: today
 
 [detector]
+# rule = "weighted"  # the default; name it if you set cap or drift
 # preset = "puhm2020"  # the published method, exactly
 # signals = ["B04", "B11", "NDMI"]  # bands, known indices, or your own from the next line
 # indices.NDRE = { formula = "(B8A - B05) / (B8A + B05)", direction = "falls" }

@@ -21,6 +21,7 @@ from canopywatch.fieldwork.notify import Notifier
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job, as_job
 from canopywatch.job.defaults import DEFAULT_RULE
+from canopywatch.job.detector import rule_note
 from canopywatch.job.history import history_warning
 from canopywatch.products.ledger import FORMAT as LEDGER_FORMAT
 from canopywatch.runner import unreadable as faults
@@ -56,10 +57,6 @@ logger = get_logger(__name__)
 
 _THREADS_SUFFICE_PIXELS, _THREADS_SUFFICE_PASSES = 2**23, 8
 """A rerun this small is over before worker processes would have started."""
-_NEW_DEFAULT = (
-    'This output goes on under rule = "joint", with which it was made. Run once with --restart to '
-    "get the new default, which raises far fewer false alerts."
-)
 _STORAGE_REMEDY = (
     "Check the path, its permissions and the free space, then run again: earlier maps and "
     "finished blocks are kept."
@@ -90,7 +87,7 @@ def run(
         ):
             previous = _previous(output, restart)
             continued = None if restart else previous
-            job, is_default = as_continued(job, continued), job.detector.rule == DEFAULT_RULE
+            given, job = job.detector, as_continued(job, continued)
             settings = binding_settings(job, site)
             if continued:
                 require_same_settings(job, settings, continued)
@@ -107,10 +104,7 @@ def run(
             inputs = ProductInputs.read(job.products, setup.spec.grid, output)
             this = _Run(number, setup, inputs, output, previous, continued, settings, watch)
             this.notes, this.searches = tuple(notes), found.records
-            is_first_upgrade = continued is not None and continued.record.state_format == 1
-            this.keeps_first_default = (
-                is_first_upgrade and is_default and job.detector.rule != DEFAULT_RULE
-            )
+            this.rule_note = rule_note(given, job.detector.rule)
             notifier.begin(previous)
             manifest = this.carry_out(check_lock)
             warnings = (*manifest.record.warnings, *notifier.finish(manifest))
@@ -142,7 +136,8 @@ class _Run:
     settings: dict[str, Any]
     watch: Stopwatch
     notes: tuple[str, ...] = ()
-    keeps_first_default: bool = False
+    rule_note: str | None = None
+    """Why the rule is not the default, if the job names none."""
     unreadable: faults.Unreadable = ()
     searches: tuple[SearchRecord, ...] = ()
 
@@ -288,9 +283,10 @@ class _Run:
         first_day_read = min(days, default=None)
         record = describe_run(self.setup, self.continued, self.number, first_day_read, self.notes)
         notes = [*record.notes, *(self.inputs.stands.notes if self.inputs.stands else ())]
-        if self.keeps_first_default:
-            logger.warning(_NEW_DEFAULT)
-            notes.append(_NEW_DEFAULT)
+        is_told = self.continued and self.continued.announced_default == DEFAULT_RULE
+        if self.rule_note and not is_told:
+            logger.warning(self.rule_note)
+            notes.append(self.rule_note)
         cloud = self._unmasked_cloud()
         setup = self.whole_setup
         short = history_warning({s.day for s in setup.spec.scenes}, setup.job.period.monitor_start)
@@ -322,6 +318,7 @@ class _Run:
             signals=setup.signals,
             dropped_signals=setup.dropped_signals,
             auxiliary_bands=setup.spec.auxiliary_bands,
+            announced_default=DEFAULT_RULE if self.rule_note else "",
             scenes=setup.known,
             unreadable=self.unreadable,
             digest=self._digest(),

@@ -17,7 +17,7 @@ from canopywatch.cube.specification import Placement
 from canopywatch.errors import ReadFailure, StateError, redact
 from canopywatch.io.storage import Folder
 from canopywatch.job import Job
-from canopywatch.job.defaults import DEFAULT_RULE, EARLIER_DEFAULT_RULES
+from canopywatch.job.defaults import EARLIER_DEFAULT_RULES
 from canopywatch.job.radar import with_radar_defaults
 from canopywatch.state.arrays import encode_group, read_group
 from canopywatch.state.format import FINGERPRINTED_KEYS, FORMAT, scene_revision
@@ -141,6 +141,8 @@ class Manifest:
     """The format of the ledger. Products with an older one are written again by the next run."""
     auxiliary_bands: tuple[str, ...] = ()
     """The bands that the detector reads besides those of its signals."""
+    announced_default: str = ""
+    """The default rule of which a run has told, because this output is made under another."""
 
     @property
     def last_scene(self) -> date:
@@ -196,8 +198,7 @@ def as_continued(job: Job, earlier: Manifest | None) -> Job:
     if not earlier:
         return job
     detector, rule = job.detector, earlier.settings.get("[detector] rule")
-    is_default = "rule" not in detector.model_fields_set and detector.rule == DEFAULT_RULE
-    if is_default and rule in EARLIER_DEFAULT_RULES:
+    if detector.follows_default and rule != detector.rule and rule in EARLIER_DEFAULT_RULES:
         detector = detector.replace(rule=rule)
     detector = with_radar_defaults(detector, earlier.signals)
     return job if detector is job.detector else job.replace(detector=detector)
