@@ -212,7 +212,7 @@ def test_the_command_prints_a_block_that_pastes_and_writes_the_plot(world, refer
     result = CliRunner().invoke(app, ["calibrate", *map(str, arguments)], catch_exceptions=False)
     pasted = world.folder / "pasted.toml"
     pasted.write_text(f"{world.job_file.read_text()}\n{result.stdout}")
-    assert cw.Job.from_file(pasted).detector.model_fields_set == {"threshold", "relearn"}
+    assert cw.Job.from_file(pasted).detector.model_fields_set == {"rule", "threshold", "relearn"}
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 

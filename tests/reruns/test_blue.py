@@ -84,3 +84,11 @@ def test_reruns_keep_reading_blue_and_equal_detect(job):
 
     elsewhere = cube.assign(B02=cube["B02"].isel(x=0, drop=True))
     assert list(prepare(elsewhere, job.period.monitor_start, None).cube) == ["B04", "B11"]
+
+
+def test_an_output_of_the_earlier_default_goes_on_without_blue(job, tmp_path):
+    job = job.replace(output=tmp_path)
+    cw.run(job.replace(until="2022-05-31", detector={"rule": "controlled"}))
+    assert cw.run(job).to_dict()["rewind"] is None
+    setup = PointReader.of_maps(resolve_maps(job)).setup
+    assert (setup.job.detector.rule, setup.spec.bands) == ("controlled", ("B04", "B11"))
