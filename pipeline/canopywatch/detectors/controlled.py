@@ -20,7 +20,7 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
-from canopywatch.detectors import control, history, life, onset, stress, weights
+from canopywatch.detectors import control, history, life, onset, pooling, stress, weights
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
@@ -124,7 +124,8 @@ class ControlledCusum:
     def bytes_per_pixel(self, dates: int) -> float:
         blue = kalman.state_length(self.filters.detector.harmonics) if self.judges_colour else 0
         rows = self._scan_length + self._life_length + self._weights_length
-        return 1.25 * (self.filters.bytes_per_pixel + 4 * blue) + 4 * rows
+        tiles = pooling.bytes_per_pixel(len(self.signals), dates) if self.is_weighted else 0
+        return 1.25 * (self.filters.bytes_per_pixel + 4 * blue) + 4 * rows + tiles
 
     def start(self, observations: Observations) -> State:
         """Fit the history, and choose the control's sample and classes from it."""
@@ -152,6 +153,7 @@ class ControlledCusum:
         if self.is_weighted:
             state[onset.INTACT_GAP] = np.zeros(shape, np.float32)
             state[weights.WEIGHTS] = np.zeros((self._weights_length, *shape), np.float32)
+            state |= pooling.start(observations, self.watched)
         leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
         seasons = state[_course_key(greenness)] if greenness else None
         return state | stress.start(
@@ -181,7 +183,7 @@ class ControlledCusum:
     def _follow_alerts(
         self, observations: Observations, state: State, days: np.ndarray, design: np.ndarray
     ) -> None:
-        scan, lives = state["scan"], state["life"]
+        scan, lives = pooling.merged_scan(state, len(self.signals)), state["life"]
         new = np.nonzero((scan[cusum.ALERTS] > 0) & (lives[slots.KIND] == 0) & observations.forest)
         lives[slots.KIND][new] = self._first_kinds(scan, new)
         courses = {signal: state[_course_key(signal)] for signal in self.watched}
@@ -197,7 +199,8 @@ class ControlledCusum:
         return scan[tracks.RUN + 2 * count :][:count]
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
-        scan, lives, start = state["scan"], state["life"], self.filters.monitor_start
+        scan = pooling.merged_scan(state, len(self.signals))
+        lives, start = state["life"], self.filters.monitor_start
         status, last_observed = self.filters.coverage(state, scan.shape[1:])
         is_watched = status == Status.STABLE
         detector = self.filters.detector
@@ -226,6 +229,7 @@ class ControlledCusum:
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
         if self.is_weighted:
             layers[LAST_INTACT_DATE.name] = onset.last_intact_dates(state, start)
+            pooling.enter_intact_dates(state, start, layers[LAST_INTACT_DATE.name])
             began = lives[slots.WORSENED_ONSET_DAY]
             layers[WORSENED_ONSET_DATE.name] = as_yyyymmdd(began, start, worsened > 0)
             is_open = status == Status.PROVISIONAL
@@ -267,6 +271,11 @@ class _Scan:
         self.quantities = 5 if self.observer is not NO_OBSERVER or self.method.judges_colour else 3
         self.tested = slice(int(np.searchsorted(self.days, -TESTED_HISTORY_DAYS)), None)
         self.height = strip_height(shape, len(self.days))
+        self.is_pooled = pooling.TILES in self.state
+        if self.is_pooled:
+            self.height += -self.height % pooling.SIDE
+        self.order = [*self.by_factor[0], *self.by_factor[1]]
+        self.places = np.array([self.order.index(signal) for signal in self.method.watched])
         per_group = len(self.days) * self.quantities
         # By resolution, the filters' results as (y, signal, …), in the order that the scan reads.
         self.buffers = [
@@ -286,15 +295,21 @@ class _Scan:
                 signal: table[:, cells].reshape(len(table), -1, table.shape[-1])
                 for signal, table in controls.items()
             }
+            tested = self.days[self.tested]
+            pool = self.is_pooled and pooling.Pool(self.state, self.observations, band, tested)
             for rows in self._strips(band):
                 results = {s: self._filter(s, rows, table) for s, table in tables.items()}
                 reports = self._scan(rows)
+                if pool:
+                    pool.add(rows, self.buffers, self.places, len(self.days))
                 if self.on_evidence:
                     evidence, haze = reports[: tracks.REPORTED_SCORE, self.tested]
                     days = self.days[self.tested]
                     self.on_evidence(weights.StripEvidence(rows, days, evidence, haze))
                 if self.observer is not NO_OBSERVER:
                     self._report(results, reports, rows)
+            if pool:
+                pool.scan(self.observer)
 
     def _strips(self, band: slice) -> Iterator[slice]:
         for top in range(band.start, band.stop, self.height):
@@ -354,9 +369,7 @@ class _Scan:
             weights.BLUE_DRIFT,
             -TESTED_HISTORY_DAYS,
         )
-        order = [*self.by_factor[0], *self.by_factor[1]]
-        places = np.array([order.index(signal) for signal in self.method.watched])
-        named = {s.name: n for n, s in enumerate(order) if self.method.judges_colour}
+        named = {s.name: n for n, s in enumerate(self.order) if self.method.judges_colour}
         roles = np.array([named.get(name, -1) for name in weights.ROLES])
         weighed = self.state[weights.WEIGHTS][:, rows] if self.method.is_weighted else scan[:0]
         wanted = tracks.REPORTED_SCORE if self.on_evidence else 0
@@ -371,7 +384,7 @@ class _Scan:
             tracks.scan_tracks(
                 by_row(fine[part]),
                 by_row(shared),
-                places,
+                self.places,
                 self.method.sensors,
                 roles,
                 by_row(greenness[part]),

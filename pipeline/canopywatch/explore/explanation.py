@@ -12,6 +12,7 @@ from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE, LATEST_CHANGE_DATE
 from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.verdict import Verdict
 from canopywatch.io.storage import Folder
+from canopywatch.kernels.pooling import SIDE
 from canopywatch.pages.quicklooks import data_url
 from canopywatch.products.publishing import save_files
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES, STATUS_CLASSES
@@ -22,6 +23,11 @@ if TYPE_CHECKING:
 
 _DPI = 110
 _IMAGE_STYLE = "max-width:100%;margin-top:1em"
+_POOLED = (
+    "Pooling: the change is too faint for this pixel alone, but lasted in its tile of "
+    f"{SIDE} × {SIDE} pixels. The dates and the magnitude are the tile's. So faint a change may "
+    "have begun months before it showed."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +60,8 @@ class Explanation(Verdict, Facts):
                 "Magnitude": ", ".join(sizes),
                 "Alerts": str(self.trace.layers["alert_count"]),
             }
+        if self.trace.is_pooled:
+            rows["Found by"] = _POOLED
         if kind := self.trace.layers.get(CHANGE_KIND.name, 0) % 255:
             confidence = self.trace.layers[CONFIDENCE.name]
             rows["Kind"] = KIND_CLASSES[int(kind)][0]

@@ -16,6 +16,7 @@ from canopywatch.core.dates import days_since
 from canopywatch.core.layers import STATUS, Status
 from canopywatch.core.observations import ALL, Observations, read_fine, select_dates
 from canopywatch.detectors.base import Method, Observer, State, masked_layers
+from canopywatch.detectors.pooling import CONFIRMS, SCORE
 from canopywatch.job import Detector
 from canopywatch.kernels import kalman
 from canopywatch.kernels.irls import harmonic_design
@@ -35,6 +36,8 @@ class Trace:
     """The pixel's value in each layer, before the mapping unit."""
     static_fit: pd.DataFrame
     """The fit of the history on every day, with a column for each signal that has one."""
+    is_pooled: bool = False
+    """Whether the pixel's first alert came from pooling it with its neighbours."""
 
 
 def trace(
@@ -62,7 +65,9 @@ def trace(
     table = recorder.table(fit)
     fit.index = recorder.dates(every_day)
     layers = masked_layers(method, state, cover)
-    return Trace(table, {name: values[..., *pixel] for name, values in layers.items()}, fit)
+    is_pooled = any(piece.any() for piece in recorder.pieces[CONFIRMS])
+    at_pixel = {name: values[..., *pixel] for name, values in layers.items()}
+    return Trace(table, at_pixel, fit, is_pooled)
 
 
 @dataclass
@@ -136,7 +141,7 @@ class _Recorder(Observer):
                 "anomaly": pd.arrays.BooleanArray(anomaly, np.isnan(departure)),
                 "static_fit": fit.reindex(days, columns=self.signals).to_numpy("f4").ravel(),
             }
-        reported = [name for name in ("haze_weight", *SCORES) if name in self.pieces]
+        reported = [name for name in ("haze_weight", *SCORES, SCORE) if name in self.pieces]
         columns |= {name: self.column(name, days) for name in reported}
         for name in {STATUS.name, *self.layers}:
             columns[name] = pd.Series(days.repeat(count)).map(self.layers[name])

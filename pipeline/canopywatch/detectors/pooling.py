@@ -1,0 +1,191 @@
+"""Finds thinned stands by pooling the controlled innovations of neighbouring pixels.
+
+Each of the control's cells is divided into tiles from its own corner, so no result depends on
+another cell. The tiles have a state of their own, and their alerts join those of single pixels
+only when these are read. How the dates are split between calls therefore changes nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from canopywatch.core.dates import as_yyyymmdd
+from canopywatch.core.observations import Observations
+from canopywatch.core.signals import SIGNALS, Signal
+from canopywatch.detectors.base import NO_OBSERVER, Observer, State
+from canopywatch.detectors.life import ABRUPT_STEP
+from canopywatch.kernels import cusum, pooling, tracks
+from canopywatch.kernels.pooling import SIDE
+
+TILES, EXCESS = "pool_tiles", "pool_excess"
+"""The state's keys for the `state` and the `excess` of `scan_tiles`. An area that is not pooled
+has none of this module's keys."""
+TILE_ROWS, TILE_COLUMNS = "pool_rows", "pool_columns"
+"""The state's keys for the number of the tile in which each row and each column lies."""
+POOLED_SIGNALS = "pool_signals"
+"""The state's key for the positions of the pooled signals among the watched ones."""
+SCORE, CONFIRMS = "pooled", "pooled_alert"
+"""An observer gets the score of each pixel's tile, and whether it raised the pixel's first alert,
+under these names."""
+
+
+def bytes_per_pixel(signals: int, dates: int) -> float:
+    """Estimate the memory for the state, and for the views if the block is one row of cells."""
+    tile = 4 * (pooling.RUN + 2 * signals + dates * (pooling.INNOVATIONS + signals))
+    return tile / SIDE**2 + 2 + dates
+
+
+def start(observations: Observations, signals: Sequence[Signal]) -> State:
+    """Return the tiles' first state. It is empty for a list of points, or too few signals."""
+    shape = observations.forest.shape
+    optical = [
+        number
+        for number, signal in enumerate(signals)
+        if not signal.is_radar and (signal.formula or signal.name in SIGNALS)
+    ]
+    if min(shape) == 1 or len(optical) < pooling.FEWEST_SIGNALS:
+        return {}
+    rows, cols = map(_tile_numbers, observations.cells.spans(shape))
+    tiles = np.zeros((pooling.RUN + 2 * len(optical), rows[-1] + 1, cols[-1] + 1), np.float32)
+    tiles[pooling.CHANGE_DAY], tiles[pooling.LAST_DAY] = np.inf, -np.inf
+    return {
+        TILES: tiles,
+        EXCESS: np.zeros(shape, np.int16),
+        TILE_ROWS: rows,
+        TILE_COLUMNS: cols,
+        POOLED_SIGNALS: np.array(optical, np.int32),
+    }
+
+
+def _tile_numbers(spans: Sequence[slice]) -> np.ndarray:
+    begins = np.concatenate([np.arange(span.stop - span.start) % SIDE == 0 for span in spans])
+    return np.cumsum(begins, dtype=np.int32) - 1
+
+
+def _tiles_of(numbers: np.ndarray, span: slice) -> slice:
+    return slice(numbers[span.start], numbers[span.stop - 1] + 1)
+
+
+@dataclass
+class Pool:
+    """Collects the strips of one row of cells, and then scans its tiles."""
+
+    state: State
+    observations: Observations
+    band: slice
+    """The block's rows that the cells cover."""
+    days: np.ndarray
+
+    def __post_init__(self) -> None:
+        numbers, dates = self.state[TILE_COLUMNS], len(self.days)
+        self.edges = np.searchsorted(numbers, np.arange(numbers[-1] + 2))
+        self.forest = self.observations.forest
+        inside = self.forest[self.band]
+        counts = np.add.reduceat(inside, np.arange(0, len(inside), SIDE), 0, np.float32)
+        counts = np.add.reduceat(counts, self.edges[:-1], 1)
+        self.shares = (counts >= pooling.FEWEST_PIXELS) / np.maximum(counts, 1)
+        quantities = pooling.INNOVATIONS + len(self.state[POOLED_SIGNALS])
+        self.views = np.full((len(counts), dates, counts.shape[1], quantities), np.nan, np.float32)
+        self.own = np.zeros((len(inside), dates, len(numbers)), np.int8)
+
+    def add(
+        self, rows: slice, buffers: Sequence[np.ndarray], places: np.ndarray, dates: int
+    ) -> None:
+        """Pool a filtered strip, which begins a multiple of `SIDE` rows below the cells' top.
+
+        `buffers` are the fine and the coarse results on so many `dates`, which end with `days`.
+        `places` are the watched signals' positions among them.
+        """
+        top = rows.start - self.band.start
+        pooling.pool_rows(
+            *buffers,
+            places[self.state[POOLED_SIGNALS]],
+            dates,
+            self.forest[rows].astype(np.float32, order="C"),
+            self.edges,
+            np.ascontiguousarray(self.shares[top // SIDE :]),
+            self.views[top // SIDE :],
+            self.own[top:],
+        )
+
+    def scan(self, observer: Observer) -> None:
+        """Scan each cell's tiles, once all its pixels have been scanned and added."""
+        state, band = self.state, self.band
+        tiles = state[TILES][:, _tiles_of(state[TILE_ROWS], band)]
+        reported = 0 if observer is NO_OBSERVER else len(self.days)
+        scores = np.zeros((reported, *tiles.shape[1:]), np.float32)
+        _, rows, cols = state["sample"]
+        sampled = cols[(rows >= band.start) & (rows < band.stop)]
+        for span in self.observations.cells.spans(self.forest.shape)[1]:
+            # In a cell without a control, every drought would be a faint step.
+            if ((sampled >= span.start) & (sampled < span.stop)).any():
+                cell = _tiles_of(state[TILE_COLUMNS], span)
+                pooling.scan_tiles(
+                    self.views[:, :, cell],
+                    self.own[..., span],
+                    self.days,
+                    np.moveaxis(tiles[..., cell], 0, -1),
+                    state[EXCESS][band, span],
+                    scores[..., cell],
+                )
+        if reported:
+            self._report(scores, observer)
+
+    def _report(self, scores: np.ndarray, observer: Observer) -> None:
+        monitored, numbers = self.days >= 0, self.state[TILE_ROWS][self.band]
+        by_pixel = scores[monitored][:, numbers - numbers[0]][..., self.state[TILE_COLUMNS]]
+        observer.by_acquisition(SCORE, by_pixel, self.band)
+        pixels, tiles = _first_alerts(self.state)
+        change_days = np.full(self.forest.shape, np.nan, np.float32)
+        change_days[pixels] = tiles[pooling.CHANGE_DAY]
+        confirms = change_days[self.band] == self.days[monitored, np.newaxis, np.newaxis]
+        observer.by_acquisition(CONFIRMS, confirms, self.band)
+
+
+def _first_alerts(state: State) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """Return the rows and columns of pixels that their tile confirmed before they did themselves,
+    and the (slot, pixel) state of their tiles."""
+    down, across, scan = state[TILE_ROWS], state[TILE_COLUMNS], state["scan"]
+    is_confirmed = np.isfinite(state[TILES][pooling.CHANGE_DAY])[down][:, across]
+    rows, cols = np.nonzero(is_confirmed & (state[EXCESS] > 0))
+    tiles = state[TILES][:, down[rows], across[cols]]
+    is_first = scan[cusum.ALERTS, rows, cols] <= 0
+    is_first |= tiles[pooling.CHANGE_DAY] < scan[cusum.CHANGE_DAY, rows, cols]
+    return (rows[is_first], cols[is_first]), tiles[:, is_first]
+
+
+def merged_scan(state: State, signals: int) -> np.ndarray:
+    """Return the pixels' scan with the tiles' alerts entered in it. It is only to be read."""
+    if TILES not in state:
+        return state["scan"]
+    (rows, cols), tiles = _first_alerts(state)
+    if not len(rows):
+        return state["scan"]
+    scan, pooled = state["scan"].copy(), state[POOLED_SIGNALS]
+    own, day = scan[:, rows, cols], tiles[pooling.CHANGE_DAY]
+    since = np.where(own[cusum.ALERTS] > 0, own[cusum.CHANGE_DAY] - day, np.nan)
+    has_later_event = since >= cusum.QUIET_DAYS
+    has_later_event |= own[cusum.LATEST_CHANGE_DAY] > own[cusum.CHANGE_DAY]
+    is_repeated = (own[cusum.ONSET_DAY] > day) & (since >= tracks.RECONFIRMATION_DAYS)
+    is_repeated |= own[tracks.RECONFIRMED] > 0
+    own[tracks.RECONFIRMED] = is_repeated & (since <= cusum.QUIET_DAYS)
+    own[cusum.LATEST_CHANGE_DAY] = np.where(has_later_event, own[cusum.LATEST_CHANGE_DAY], day)
+    own[cusum.CHANGE_DAY], own[cusum.ONSET_DAY] = day, tiles[pooling.ONSET_DAY]
+    own[cusum.ALERTS] += 1
+    own[tracks.STEP] = ABRUPT_STEP  # This makes the kind a partial loss.
+    sums, counts = np.split(tiles[pooling.RUN :], 2)
+    magnitudes = own[tracks.RUN + 2 * signals :][:signals]
+    magnitudes[:] = np.nan
+    magnitudes[pooled] = sums / np.where(counts > 0, counts, np.nan)
+    scan[:, rows, cols] = own
+    return scan
+
+
+def enter_intact_dates(state: State, start: np.datetime64, layer: np.ndarray) -> None:
+    """Write into the `layer` of last intact dates those of the pixels that a tile confirmed."""
+    if TILES in state:
+        pixels, tiles = _first_alerts(state)
+        days = tiles[pooling.INTACT_DAY]
+        is_known = np.isfinite(days)
+        layer[pixels] = as_yyyymmdd(np.where(is_known, days, 0), start, is_known)
