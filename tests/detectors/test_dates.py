@@ -25,6 +25,37 @@ def test_a_felling_lies_between_the_last_clear_view_and_the_onset(last_clear):
     assert np.isnat(found.last_intact_date.values[~GAP]).all()
 
 
+def test_weak_evidence_before_a_felling_does_not_date_it():
+    days = calendar()
+    found = detect(stand(days, np.where(days >= 200, 1, 0.04 * (days >= 100))))
+    assert set(day(found.onset_date)[GAP]) == {200}
+
+
+def test_a_drought_before_a_faint_loss_does_not_date_it():
+    days = calendar()
+    found = detect(forest(days, 0.15 * (days >= 170) + 0.2 * GAP * (days >= 220), shape=SHAPE))
+    assert set(day(found.onset_date)[GAP]) == {220}
+
+
+def test_a_slow_decline_is_dated_from_when_it_first_shows():
+    days = calendar()
+    found = detect(stand(days, np.clip((days - 60) / 800, 0, 1)))
+    assert 60 < np.median(day(found.onset_date)[GAP]) <= 110
+    assert np.median(day(found.change_date)[GAP]) >= 150
+
+
+@pytest.mark.parametrize("felled", [105, 115])
+def test_a_hazy_view_shows_neither_the_forest_intact_nor_its_loss(felled):
+    days = calendar()
+    cube = stand(days, days >= felled)
+    cube["B02"] = cube.B04 * 0.55
+    for band in cube:
+        cube[band] += (0.04 * GAP * (days == 110)).astype("f4")
+    found = detect(cube)
+    assert (day(found.last_intact_date)[GAP] == 100).all()
+    assert (day(found.onset_date)[GAP] == 120).all()
+
+
 @pytest.mark.parametrize("before", ["dying", "thinned"])
 def test_a_later_felling_is_dated_by_its_first_view(before):
     days = calendar(years=3)
@@ -55,7 +86,7 @@ def test_drowned_forest_is_a_clearing_that_does_not_recover():
     cube = stand(days, 0)
     for band, water in {"B04": 0.03, "B8A": 0.04, "B11": 0.015, "B12": 0.01}.items():
         cube[band] = cube[band].where(~(GAP & (days >= 120)), water)
-    found = detect(cube, {"signals": ["B04", "NDVI"]})
+    found = detect(cube)
     assert set(found.change_kind.values[GAP]) == {ChangeKind.CLEARING}
     assert found.recovered_date.isnull().all()
 

@@ -20,11 +20,11 @@ from canopywatch.core.layers import (
 )
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
-from canopywatch.detectors import control, history, life, onset, pooling, stress, weights
+from canopywatch.detectors import control, history, life, pooling, stress, weights
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import alert_layers, is_provisional
-from canopywatch.kernels import cusum, kalman, tracks
+from canopywatch.kernels import cusum, kalman, onset, tracks
 from canopywatch.kernels import life as slots
 from canopywatch.kernels.control import (
     CLASSES,
@@ -112,6 +112,10 @@ class ControlledCusum:
 
     @property
     def _scan_length(self) -> int:
+        return self._onset_slot + (onset.SLOTS if self.is_weighted else 0)
+
+    @property
+    def _onset_slot(self) -> int:
         return tracks.sensor_slot(0, self.sensors.max() + 1, len(self.signals))
 
     @property
@@ -151,7 +155,7 @@ class ControlledCusum:
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
         state["life"] = np.zeros((self._life_length, *shape), np.float32)
         if self.is_weighted:
-            state[onset.INTACT_GAP] = np.zeros(shape, np.float32)
+            state["scan"][self._onset_slot + onset.CLEAR_DAY] = np.nan
             state[weights.WEIGHTS] = np.zeros((self._weights_length, *shape), np.float32)
             state |= pooling.start(observations, self.watched)
         leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
@@ -173,10 +177,7 @@ class ControlledCusum:
         first = 0 if self.is_weighted else np.searchsorted(days, -TESTED_HISTORY_DAYS)
         dates = slice(int(first), None)
         if days[dates].size:
-            earlier = onset.last_days(state, self.watched) if self.is_weighted else []
             _Scan(self, observations, state, dates, days[dates], design[dates], observer).run()
-            if self.is_weighted:
-                onset.find_intact_views(observations, days, self.watched, earlier, state)
             self._follow_alerts(observations, state, days, design)
         return state
 
@@ -228,7 +229,10 @@ class ControlledCusum:
         first_kind[confirmed] = self._first_kinds(scan, confirmed)
         worsened, recovered = lives[slots.WORSENED_DAY], lives[slots.RECOVERED_DAY]
         if self.is_weighted:
-            layers[LAST_INTACT_DATE.name] = onset.last_intact_dates(state, start)
+            intact = np.where(
+                scan[cusum.ALERTS] > 0, scan[self._onset_slot + onset.INTACT_DAY], np.nan
+            )
+            layers[LAST_INTACT_DATE.name] = as_yyyymmdd(intact, start)
             pooling.enter_intact_dates(state, start, layers[LAST_INTACT_DATE.name])
             began = lives[slots.WORSENED_ONSET_DAY]
             layers[WORSENED_ONSET_DATE.name] = as_yyyymmdd(began, start, worsened > 0)

@@ -20,7 +20,7 @@ from canopywatch.core.signals import DROUGHT_INDICES
 from canopywatch.detectors.base import State
 from canopywatch.detectors.control import SMALLEST_CLASS, by_cell, class_key
 from canopywatch.detectors.kalman import PROVISIONAL_ANOMALIES
-from canopywatch.kernels import cusum, tracks
+from canopywatch.kernels import cusum, onset, tracks
 from canopywatch.kernels.control import CLASSES, COURSE_STEPS, UNCLASSIFIED
 
 THRESHOLD = 1.0
@@ -125,7 +125,8 @@ def _standing_pixels(state: State, signals: Sequence[str], status: np.ndarray) -
         status[rows, cols],
     )
     # A hard drought makes forest provisional too, but by a sum that the control fully excuses.
-    first_sums = scan[tracks.sensor_slot(tracks.FIRST_SUM, 0, len(signals)) :: tracks.SENSOR_SLOTS]
+    first = tracks.sensor_slot(tracks.FIRST_SUM, 0, len(signals))
+    first_sums = scan[first : len(scan) - onset.SLOTS : tracks.SENSOR_SLOTS]
     stands_out = (first_sums > 0).any(axis=0) | (scan[cusum.ANOMALIES] >= PROVISIONAL_ANOMALIES)
     is_changing = (found == Status.PROVISIONAL) & stands_out
     stood_until = np.select(

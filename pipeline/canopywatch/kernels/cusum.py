@@ -125,10 +125,25 @@ def extend_run(
 
     `run_at` is the slot of the first signal's summed innovations. Returns where a run began.
     """
+    begins = present(evidence) & (idle | (scan[RUN_EVIDENCE] <= 0) | is_likelier(scan, evidence))
+    add_to_run(scan, run_at, y, n, evidence, begins, day)
+    return begins
+
+
+@step
+def is_likelier(scan: Rows, evidence: Lanes) -> Mask:
+    """Tell where a shift at this view explains more than a shift at the beginning of the run."""
+    total, length = scan[RUN_EVIDENCE] + evidence, scan[RUN_LENGTH] + 1
+    return (evidence > 0) & (evidence * evidence * length > total * total)
+
+
+@step
+def add_to_run(
+    scan: Rows, run_at: int, y: Rows, n: int, evidence: Lanes, begins: Mask, day: float
+) -> None:
+    """Add a view's `evidence` and innovations to the run, which is emptied where one `begins`."""
     seen = present(evidence)
     total, length = scan[RUN_EVIDENCE] + evidence, scan[RUN_LENGTH] + 1
-    likelier = (evidence > 0) & (evidence * evidence * length > total * total)
-    begins = seen & (idle | (scan[RUN_EVIDENCE] <= 0) | likelier)
     scan[RUN_DAY] = where(begins, day, scan[RUN_DAY])
     scan[RUN_LENGTH] = where(begins, 1, where(seen, length, scan[RUN_LENGTH]))
     scan[RUN_EVIDENCE] = where(begins, evidence, where(seen, total, scan[RUN_EVIDENCE]))
@@ -136,7 +151,6 @@ def extend_run(
         summed, count = run_at + i, run_at + n + i
         scan[summed] = where(begins, 0, scan[summed]) + where(present(y[i]), y[i], 0)
         scan[count] = where(begins, 0, scan[count]) + where(present(y[i]), 1, 0)
-    return begins
 
 
 @step

@@ -45,6 +45,13 @@ from canopywatch.kernels.lanes import (
     store,
     where,
 )
+from canopywatch.kernels.onset import (
+    CLEAR_WEIGHT,
+    clear_intact_day,
+    end_calm_run,
+    follow_run,
+    note_view,
+)
 from canopywatch.kernels.weights import (
     LEAST_WEIGHT,
     SEASONS,
@@ -65,6 +72,7 @@ RUN = 15
 """Each signal's summed innovations begin here. Their counts and the magnitudes follow."""
 # Then come these for each sensor, so that a radar pass cannot refute what optical bands show.
 FIRST_SUM, SECOND_SUM, RESTED_DAY, SENSOR_SLOTS = range(4)
+# The weighted rule ends with the slots of `kernels.onset`.
 
 CALM_VIEWS = 4
 RECONFIRMATION_DAYS = 20
@@ -124,6 +132,11 @@ def _count(sensors: np.ndarray) -> int:
     for sensor in sensors:
         last = max(last, sensor)
     return last + 1
+
+
+@step
+def _onset_slot(sensors: np.ndarray) -> int:
+    return _sensor_slot(0, _count(sensors), len(sensors))
 
 
 @step
@@ -223,12 +236,20 @@ def _observe(
     per_signal, seen = 1 / count, count > 0
     controlled, uncontrolled = controlled * per_signal, uncontrolled * per_signal
     evidence = maximum(controlled, uncontrolled)
-    begins = extend_run(scan, RUN, view.innovation, n, evidence, _is_idle(scan), day)
+    if settings.weighted:
+        at, y = _onset_slot(sensors), view.innovation
+        begins = follow_run(scan, RUN, at, y, n, controlled, uncontrolled, clarity, day)
+        # The first sensor is the optical one, if any. Radar is blind to much that it shows.
+        note_view(scan, at, (_total(y, sensors, 0)[1] > 0) & (clarity >= CLEAR_WEIGHT), day)
+    else:
+        begins = extend_run(scan, RUN, view.innovation, n, evidence, _is_idle(scan), day)
     scan[RUN_STEP] = where(begins, uncontrolled - scan[PREVIOUS], scan[RUN_STEP])
     scan[PREVIOUS] = where(seen, rounded(4 * uncontrolled) * 0.25, scan[PREVIOUS])
     anomalous = (where(in_leaf | all_anomalous, evidence, controlled) > settings.gate) & seen
     scan[ANOMALIES] = where(anomalous, scan[ANOMALIES] + 1, where(seen, 0, scan[ANOMALIES]))
     scan[SCORE] = maximum(first, second * (settings.threshold / settings.second_threshold))
+    if settings.weighted:
+        end_calm_run(scan, controlled, uncontrolled, _is_idle(scan))
     if anywhere(scan[WAITING] > 0):
         calm = seen & in_leaf & (evidence < settings.drift)
         waiting = where(anomalous, CALM_VIEWS, scan[WAITING] - where(calm, 1, 0))
@@ -283,9 +304,12 @@ def _cross_threshold(scan: Rows, sensors: np.ndarray, lanes: Mask, day: float) -
 
 
 @step
-def _clear_idle_runs(scan: Rows, n: int) -> None:
+def _clear_idle_runs(scan: Rows, sensors: np.ndarray, settings: TrackSettings) -> None:
     """Zero the runs that the next view would replace anyway, so that the state compresses."""
-    idle = _is_idle(scan)
+    idle, n = _is_idle(scan), len(sensors)
+    if settings.weighted:
+        idle &= scan[RUN_EVIDENCE] <= 0
+        clear_intact_day(scan, _onset_slot(sensors), idle)
     for slot in (RUN_DAY, RUN_LENGTH, RUN_EVIDENCE, RUN_STEP):
         scan[slot] = where(idle, 0, scan[slot])
     for slot in range(RUN, RUN + 2 * n):
@@ -413,6 +437,7 @@ def scan_tracks(
     per_group = fine.shape[1] // -(-state.shape[1] // WIDTH)
     filtered = Filtered(fine, coarse, per_group, per_group // len(days))
     weights, sums = rows(len(weight_state) + 1), rows(2 * SEASONS * _count(sensors))
+    witness = places[sensors.argmin()]
 
     for first in range(0, state.shape[1], WIDTH):
         for i in range(len(state)):
@@ -425,6 +450,9 @@ def scan_tracks(
             _learn_noise(weights, sums, controlled, filtered, places, sensors, first, days)
         for t in range(len(days)):
             seen, evidence, haze = full(0) > 0, full(np.nan), full(np.nan)
+            if settings.weighted and days[t] < settings.first_day:
+                is_clear = present(_read(filtered, witness, first, t, CONTROLLED))
+                note_view(scan, _onset_slot(sensors), is_clear, days[t])
             for i in range(n if days[t] >= settings.first_day else 0):
                 controlled[i] = _read(filtered, places[i], first, t, CONTROLLED)
                 seen |= present(controlled[i])
@@ -448,7 +476,7 @@ def scan_tracks(
                     store(reports, quantity * len(days) + t, first, values)
             if anywhere(scan[SCORE] > settings.threshold):
                 _cross_threshold(scan, sensors, scan[SCORE] > settings.threshold, days[t])
-        _clear_idle_runs(scan, n)
+        _clear_idle_runs(scan, sensors, settings)
         for i in range(len(state)):
             store(state, i, first, scan[i])
         for i in range(len(weight_state)):
