@@ -191,7 +191,7 @@ def test_tiles_follow_a_float64_reference(mixed):
     observations, recorder = observe(cube, cells, is_forest, ("B11", "B12")), Recorder()
     state = method().advance(select_dates(observations, slice(108)), None)
     # An observer sees no history, so the tiles start anew.
-    state |= pooling.start(observations, method().watched)
+    state |= pooling.start(observations, [cw.Detector().signal(name) for name in SIGNALS])
     state = method().advance(select_dates(observations, slice(108, None)), state, recorder)
     e, y, days = recorder["standardised"], recorder["departure"], DAYS.ravel()[108:]
     layers, kinds = method().read_layers(state), set()
