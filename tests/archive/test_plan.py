@@ -21,8 +21,11 @@ def test_450_dates_fit_a_worker_of_2_gib_and_a_larger_one_uses_its_memory(tmp_pa
         )
         job = job.replace(area=job.area.replace(forest_mask=None))
         setup = set_up(job, open_site(job))
+        without_blue = set_up(job.replace(detector={"rule": "controlled"}), setup.site)
     assert sum(scene.day < job.period.monitor_start for scene in setup.spec.scenes) >= 450
-    assert [choose_block_size(setup, 2, gib * 2**30) for gib in (2, 8)] == [512, 1024]
+    assert [choose_block_size(without_blue, 2, gib * 2**30) for gib in (2, 8)] == [512, 1024]
+    # Blue takes two more bytes for each pixel and date.
+    assert [choose_block_size(setup, 2, gib * 2**30) for gib in (2, 12)] == [512, 1024]
     assert PROCESS_BYTES + block_bytes(setup, 512) < 0.85 * 2 * 2**30
 
 
