@@ -16,6 +16,7 @@ from canopywatch.core.layers import (
     FIRST_KIND,
     LAST_INTACT_DATE,
     WORSENED_DATE,
+    WORSENED_ONSET_DATE,
     ChangeKind,
 )
 from canopywatch.io.storage import Folder
@@ -49,7 +50,8 @@ def dated(confirmed, *, onset=None, until=9999, block=7, **others):
     onset = np.where(confirmed > 0, confirmed - 10 if onset is None else onset, 0)
     arrays = {"change_date": stored(confirmed), "onset_date": stored(onset)}
     arrays |= {"last_intact_date": stored(onset - 5)} | others
-    added = [layer for layer in (CHANGE_KIND, FIRST_KIND, WORSENED_DATE) if layer.name in others]
+    optional = CHANGE_KIND, FIRST_KIND, WORSENED_DATE, WORSENED_ONSET_DATE
+    added = [layer for layer in optional if layer.name in others]
     layers = (*source.layers, LAST_INTACT_DATE, *added)
     return ArraySource(source.layout, layers, source.arrays | arrays)
 
@@ -201,6 +203,20 @@ def test_the_story_has_a_step_for_each_graver_kind(tmp_path, onset, first, worse
         "worsened_date": stored(worsened * ones),
     }
     assert patches_of(dated(300 * ones, onset=onset, **layers), tmp_path, "story") == [(story,)]
+
+
+def test_the_story_gives_the_first_view_of_a_later_step(tmp_path):
+    ones = columns((8, 1))
+    layers = {"change_kind": 3 * ones, "first_kind": ones, "worsened_date": stored(540 * ones)}
+    source = dated(300 * ones, worsened_onset_date=stored(500 * ones), **layers)
+    story = f"gradual decline from {day(290)}; clearing from {day(500)}"
+    assert patches_of(source, tmp_path, "story") == [(story,)]
+
+
+@pytest.mark.parametrize(("width", "is_worse"), [(1, False), (2, True)])
+def test_less_than_a_mapping_unit_does_not_worsen_a_patch(tmp_path, width, is_worse):
+    source = dated(columns((8, 300)), worsened_date=stored(columns((width, 900), (8 - width, 0))))
+    assert patches_of(source, tmp_path, "worsened_date") == [(day(900) if is_worse else None,)]
 
 
 def test_dates_and_stories_in_words():

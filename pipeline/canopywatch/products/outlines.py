@@ -88,13 +88,15 @@ class Fields:
     layers: tuple[Layer, ...]
     pixel_ha: float
     all_layers: tuple[Layer, ...]
+    min_pixels: int
+    """The mapping unit. Less worsened ground than this, or than half a patch, does not date it."""
 
     @classmethod
-    def of(cls, source: LayerSource) -> Fields:
+    def of(cls, source: LayerSource, min_pixels: int) -> Fields:
         # Other dates, such as the newest observation, say nothing about the change.
         telling = (layer for layer in source.layers if layer.confirmed_only or not layer.is_date)
         layers = tuple(layer for layer in telling if layer.name not in _WITHOUT_FIELD)
-        return cls(layers, source.layout.grid.pixel_ha, source.layers)
+        return cls(layers, source.layout.grid.pixel_ha, source.layers, min_pixels)
 
     @property
     def columns(self) -> list[Layer]:
@@ -143,6 +145,8 @@ class Fields:
             if layer == RECOVERED_DATE:
                 finished["recovered_ha"] = (known[0] * self.pixel_ha).round(6)
                 missing = 2 * known <= outlines.pixels
+            elif layer == WORSENED_DATE:
+                missing |= known < np.minimum(self.min_pixels, outlines.pixels / 2)
             names = [f"{layer.name}_{band}" for band in layer.bands] or [layer.name]
             for band, name in enumerate(names):
                 finished[name] = np.ma.masked_array(values[band], missing[band])

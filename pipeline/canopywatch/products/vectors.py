@@ -192,7 +192,7 @@ def write_vectors(
             {NEIGHBOURS: _list_neighbours(ids, neighbours)} if ONSET_DATE in source.layers else {}
         )
 
-    grid, fields = source.layout.grid, Fields.of(source)
+    grid, fields = source.layout.grid, Fields.of(source, update.min_pixels)
     largest: list[Patch] = []
     count = alert_pixels = alerted = 0
     with scratch_folder() as scratch:
