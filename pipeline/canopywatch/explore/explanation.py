@@ -12,7 +12,7 @@ from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE, LATEST_CHANGE_DATE
 from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.verdict import Verdict
 from canopywatch.io.storage import Folder
-from canopywatch.kernels.pooling import SIDE
+from canopywatch.kernels.pooling import ADJOINING_THRESHOLD, SIDE, THRESHOLD
 from canopywatch.pages.quicklooks import data_url
 from canopywatch.products.publishing import save_files
 from canopywatch.products.styles import CONFIDENCE_CLASSES, KIND_CLASSES, STATUS_CLASSES
@@ -25,8 +25,9 @@ _DPI = 110
 _IMAGE_STYLE = "max-width:100%;margin-top:1em"
 _POOLED = (
     "Pooling: the change is too faint for this pixel alone, but lasted in its tile of "
-    f"{SIDE} × {SIDE} pixels. The dates and the magnitude are the tile's. So faint a change may "
-    "have begun months before it showed."
+    f"{SIDE} × {SIDE} pixels. A tile needs a score of {THRESHOLD:g}, or of "
+    f"{ADJOINING_THRESHOLD:g} beside one that has reached that. The dates and the magnitude are "
+    "the tile's. So faint a change may have begun months before it showed."
 )
 
 

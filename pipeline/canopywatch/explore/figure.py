@@ -15,7 +15,7 @@ from canopywatch.detectors import pooling
 from canopywatch.explore.imagery import CHIP_REACH, Chip
 from canopywatch.explore.tracing import SCORES
 from canopywatch.explore.verdict import Verdict
-from canopywatch.kernels.pooling import ADJOINING_THRESHOLD, THRESHOLD
+from canopywatch.kernels.pooling import THRESHOLD
 from canopywatch.pages.quicklooks import Stretch
 from canopywatch.products.styles import STATUS_CLASSES
 
@@ -135,8 +135,8 @@ def _draw_evidence(axes: Axes, result: Verdict) -> None:
     top = np.nanmax([threshold, *rows[name]])
     if result.trace.is_pooled:
         pooled = rows[pooling.SCORE]
-        axes.plot(rows["date"], pooled, color=BLUE, lw=1.2, label="Score of the pixel's tile")
-        label = f"Its threshold {THRESHOLD:g} ({ADJOINING_THRESHOLD:g} beside a confirmed tile)"
+        axes.plot(rows["date"], pooled, color=BLUE, lw=1.2, label="Tile's score")
+        label = f"Tile's threshold {THRESHOLD:g}"
         axes.axhline(THRESHOLD, color=BLUE, lw=0.9, ls=":", label=label)
         top = max(top, THRESHOLD, pooled.max())
     axes.set_ylim(-0.05 * top, 1.12 * top)

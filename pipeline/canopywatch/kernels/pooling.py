@@ -34,6 +34,8 @@ SIDE = 4
 """The pixels along a tile's side."""
 FEWEST_PIXELS, FEWEST_SIGNALS = 8, 4
 """A view of a tile counts if all its forest is clear, and holds this many pixels and signals."""
+ENOUGH_SIGNALS, DISCOUNT = 6, 0.12
+"""Fewer signals than this agree by chance more often, so the discount lowers their evidence."""
 PIXEL_CAP = 2.4
 """A pixel's e is clipped here before it is pooled."""
 STRONG, STRONG_VIEWS = 3.0, 3
@@ -42,7 +44,7 @@ left out. So many of them in a row show a clearing, whose tile must become calm 
 FLOOR, DRIFT, CAP = -0.5, 0.2, 1.0
 """The evidence is clipped to the first and the last number, and the drift is taken from it."""
 THRESHOLD = 3.6
-ADJOINING_THRESHOLD, ADJOINING_DAYS = 2.0, 90
+ADJOINING_THRESHOLD, ADJOINING_DAYS = 1.5, 90
 """This lower threshold holds for so many days beside a tile that has passed `THRESHOLD`."""
 LASTING_VIEWS, LASTING_DAYS = 4, 45
 """A step must last this long, which outlasts late leaves and lets pixels confirm a felling."""
@@ -143,7 +145,7 @@ def _summarise(columns: np.ndarray, left: int, right: int, share: float, view: n
             view[INNOVATIONS + i] = _add_across(columns, n + i, left, right) * share
     if count >= FEWEST_SIGNALS:
         view[MEAN] = total / np.float32(count)
-        view[EVIDENCE] = (view[MEAN] + least) / 2
+        view[EVIDENCE] = (view[MEAN] + least) / 2 - (DISCOUNT if count < ENOUGH_SIGNALS else 0)
         for x in range(left, right):
             if columns[2 * n, x] > STRONG:
                 view[EVIDENCE] = np.inf
