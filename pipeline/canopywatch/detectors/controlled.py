@@ -23,7 +23,7 @@ from canopywatch.core.signals import SIGNALS, Signal
 from canopywatch.detectors import control, history, life, pooling, stress, weights
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
-from canopywatch.detectors.kalman import alert_layers, is_provisional
+from canopywatch.detectors.kalman import PROVISIONAL_SHARE, alert_layers, is_provisional
 from canopywatch.kernels import cusum, kalman, onset, tracks
 from canopywatch.kernels import life as slots
 from canopywatch.kernels.control import (
@@ -207,10 +207,12 @@ class ControlledCusum:
         detector = self.filters.detector
         second = sum(scan[slot] for slot in self._sensor_slots(tracks.SECOND_SUM))
         is_early = second > tracks.PROVISIONAL_SECOND * detector.threshold
-        is_suspected = is_early | is_provisional(scan, detector)
         if self.is_weighted:
-            is_suspected = weights.is_suspected(state[weights.WEIGHTS], is_suspected)
+            is_near = is_early | (scan[cusum.SCORE] > PROVISIONAL_SHARE * detector.threshold)
+            is_suspected = weights.is_suspected(state[weights.WEIGHTS], is_near)
             is_suspected &= scan[cusum.RUN_LENGTH] > 0
+        else:
+            is_suspected = is_early | is_provisional(scan, detector)
         status[is_watched & is_suspected] = Status.PROVISIONAL
         status[is_watched & (scan[tracks.WAITING] > 0)] = Status.SHORT_HISTORY
         layers = alert_layers(scan, status, self._magnitudes(scan), start)
