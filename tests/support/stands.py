@@ -29,6 +29,14 @@ def forest(days, loss=0.0, hidden=False, shape=(5, 5)):
     )
 
 
+def with_blue(cube, loss=0.0, haze=0.0):
+    """Add B02, which felling raises by a third as much as red, and `haze` to every band."""
+    blue = np.random.default_rng(1).normal(0.02 + 0.027 * loss, 0.002, cube.B04.shape)
+    cube = cube.assign(B02=cube.B04 * 0 + blue)
+    shares = {"B02": 1.1, "B04": 1.0, "B8A": 0.3, "B11": 0.9, "B12": 0.8}
+    return cube.map(lambda band: (band + shares[band.name] * haze).astype("f4"))
+
+
 def detect(cube, detector=None, until=None):
     cube = cube if until is None else cube.sel(time=slice(START + np.timedelta64(until, "D")))
     result = cw.detect(cube, monitor_start=START, detector=detector)

@@ -96,7 +96,7 @@ class ControlledCusum:
         ]
         return np.array([sorted(set(kinds)).index(kind) for kind in kinds])
 
-    @property
+    @cached_property
     def judges_colour(self) -> bool:
         """Whether it tests views for haze and for loss that darkens."""
         return self.is_weighted and weights.judges_colour(self.filters.detector, self.signals)
@@ -206,7 +206,8 @@ class ControlledCusum:
         is_watched = status == Status.STABLE
         detector = self.filters.detector
         second = sum(scan[slot] for slot in self._sensor_slots(tracks.SECOND_SUM))
-        is_early = second > tracks.PROVISIONAL_SECOND * detector.threshold
+        factor = SECOND_TRACK[detector.rule][1] if self.is_weighted else 1
+        is_early = second > tracks.PROVISIONAL_SECOND * factor * detector.threshold
         if self.is_weighted:
             is_near = is_early | (scan[cusum.SCORE] > PROVISIONAL_SHARE * detector.threshold)
             is_suspected = weights.is_suspected(state[weights.WEIGHTS], is_near)
@@ -372,6 +373,7 @@ class _Scan:
             detector.threshold * factor,
             self.method.is_weighted,
             detector.clip * weights.BLUE_CAP,
+            weights.BLUE_DISCOUNT,
             weights.BLUE_DRIFT,
             -TESTED_HISTORY_DAYS,
         )

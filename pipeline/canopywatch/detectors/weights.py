@@ -16,8 +16,10 @@ ROLES = BLUE, RED, NDVI = "B02", "B04", "NDVI"
 """The signals that tell haze and loss that darkens, in the order that the scan takes them."""
 HISTORY_DAYS = 2192
 """The history is at most six years long, since older scenes show another forest or sensor."""
-BLUE_CAP, BLUE_DRIFT = 1.8, 0.5
-"""Where blue is known, the cap is larger by this factor, and the drift by this number."""
+BLUE_CAP, BLUE_DISCOUNT = 2.0, 0.7
+"""Where blue is known, the evidence may have so many times the cap, less this number."""
+BLUE_DRIFT = 0.2
+"""Where blue is known, a view needs this much more evidence, which pays for the higher cap."""
 
 
 @dataclass(frozen=True)

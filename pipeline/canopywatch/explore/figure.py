@@ -20,7 +20,8 @@ from canopywatch.pages.quicklooks import Stretch
 from canopywatch.products.styles import STATUS_CLASSES
 
 INK, GREY, BLUE, ORANGE, RED = "#1d2622", "#8a938e", "#2563a0", "#e8770e", "#a8202a"
-GREEN = "#3f9b6b"
+GREEN, PURPLE = "#3f9b6b", "#7b4fa3"
+_HAZY = 0.5
 _BAND_SIGMAS = NormalDist().inv_cdf(0.95)
 _WIDTH, _PANEL, _CHIPS, _MARGINS = 9.5, 1.15, 2.5, 1.2  # inches
 _SCORE_LABELS = {"cusum": "CUSUM", "counter": "Mean count", "probability": "Probability"}
@@ -130,6 +131,9 @@ def _draw_evidence(axes: Axes, result: Verdict) -> None:
     is_screen = name == "probability" and detector.screen
     threshold = detector.screen_probability if is_screen else detector.threshold
     axes.plot(rows["date"], rows[name], ".-", ms=4, color=INK, lw=1)
+    if "haze_weight" in rows and (hazy := rows[rows["haze_weight"] < _HAZY]).size:
+        label = f"Hazy: weight under {_HAZY:g}"
+        axes.plot(hazy["date"], hazy[name], "o", ms=7, mfc="none", color=PURPLE, label=label)
     axes.axhline(threshold, color=RED, lw=0.9, ls=":", label=f"Threshold {threshold:g}")
     axes.set_ylabel(_SCORE_LABELS[name])
     top = np.nanmax([threshold, *rows[name]])

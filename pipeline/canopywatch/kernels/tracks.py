@@ -81,7 +81,8 @@ AGREEING_SIGNALS = 3
 """Under the weighted rule, anomalies in all signals mean more only if they are this many. Snow
 moves red and NDVI together."""
 PROVISIONAL_SECOND = 0.5
-"""A second sum of this share of `threshold` is provisional. One view alone cannot reach it."""
+"""A second sum of this share of its threshold is provisional, or of the first threshold under
+the controlled rule. One view alone cannot reach it."""
 
 # The order of the `roles` that `scan_tracks` takes.
 BLUE, RED, NDVI = range(3)
@@ -98,7 +99,8 @@ class TrackSettings(NamedTuple):
     second_threshold: float
     weighted: float  # 1 under the weighted rule, else 0
     blue_cap: float  # the first track's cap where blue is known
-    blue_drift: float  # by how much its drift is larger there
+    blue_discount: float  # what is taken off the evidence under that cap
+    blue_drift: float  # what is taken off all its evidence where blue is known
     first_day: float  # earlier dates only tell the noise
 
 
@@ -141,7 +143,7 @@ def _onset_slot(sensors: np.ndarray) -> int:
 
 @step
 def _summarise(
-    e: Rows, sensors: np.ndarray, sensor: int, cap: Lanes
+    e: Rows, sensors: np.ndarray, sensor: int, cap: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return a sensor's sums of e clipped at `cap` and `ONSET_CAP`, its least e, and its count."""
     total = onset_total = count = full(0)
@@ -151,7 +153,7 @@ def _summarise(
             seen = present(e[i])
             value = where(seen, maximum(minimum(e[i], ONSET_CAP), -ONSET_CAP), 0)
             onset_total += value
-            total += maximum(minimum(value, cap), 0 - cap)
+            total += maximum(minimum(value, cap), -cap)
             count += where(seen, 1, 0)
             weakest = minimum(e[i], weakest)
     return total, onset_total, weakest, count
@@ -205,27 +207,32 @@ def _observe(
     n = len(sensors)
     first = second = controlled = uncontrolled = count = shown = full(0)
     all_anomalous = full(0) <= 0
-    cap = where(present(haze), settings.blue_cap, settings.cap)
-    extra_drift = where(present(haze), settings.blue_drift, 0)
     clarity = where(present(haze), maximum(haze, LEAST_WEIGHT), 1)
     for sensor in range(_count(sensors)):
         at = _sensor_slot(0, sensor, n)
-        total, onset_total, weakest, seen = _summarise(view.controlled, sensors, sensor, cap)
+        total, onset_total, weakest, seen = _summarise(
+            view.controlled, sensors, sensor, settings.cap
+        )
         # The evidence has variance 1 if any two signals correlate by a half.
         scale = 1 / sqrt(seen * (seen + 1) * 0.5)
         rest = 1 - maximum(scan[at + RESTED_DAY] - day, 0) * (1 / CORRELATED_DAYS)
         scan[at + RESTED_DAY] = where(seen > 0, full(day) + CORRELATED_DAYS, scan[at + RESTED_DAY])
         weight, E = clarity * where(_agree(weakest, seen, rest, settings), 1, rest), total * scale
-        S = _add_evidence(scan[at + FIRST_SUM], E - extra_drift, weight, settings.drift, settings)
+        is_vouched = present(haze) & (total * scale > settings.drift)
+        if anywhere(is_vouched):
+            strong = _summarise(view.controlled, sensors, sensor, settings.blue_cap)[0] * scale
+            E = where(is_vouched, maximum(strong - settings.blue_discount, E), E)
+        counted = E - where(present(haze), settings.blue_drift, 0)
+        S = _add_evidence(scan[at + FIRST_SUM], counted, weight, settings.drift, settings)
         shown += where(seen > 0, E, 0)
         scan[at + FIRST_SUM] = where(seen > 0, S, scan[at + FIRST_SUM])
         controlled += onset_total
 
         total, onset_total, weakest, _ = _summarise(
-            view.uncontrolled, sensors, sensor, full(settings.cap)
+            view.uncontrolled, sensors, sensor, settings.cap
         )
         agree, drift = _agree(weakest, seen, rest, settings), settings.second_drift
-        weight = clarity * where(agree, 1, rest)
+        weight = where(agree, 1, rest)
         S = _add_evidence(scan[at + SECOND_SUM], total * scale, weight, drift, settings)
         scan[at + SECOND_SUM] = where((seen > 0) & in_leaf, S, scan[at + SECOND_SUM])
         uncontrolled += onset_total
@@ -272,7 +279,9 @@ def _suspect(
         total, count = _total(view.controlled, sensors, sensor)
         # What like forest shares counts only once it has lasted, since it is mostly weather.
         second = scan[_sensor_slot(SECOND_SUM, sensor, len(sensors))]
-        has_lasted = (second > PROVISIONAL_SECOND * settings.threshold) | (scan[ANOMALIES] > 1)
+        has_lasted = (second > PROVISIONAL_SECOND * settings.second_threshold) | (
+            scan[ANOMALIES] > 1
+        )
         if anywhere(has_lasted):
             whole, _ = _total(view.uncontrolled, sensors, sensor)
             total = where(has_lasted, maximum(total, whole), total)
@@ -358,9 +367,7 @@ def _weigh(
                 uncontrolled[i] *= per_noise
     red, whole_red = _read_innovations(filtered, roles[RED], first, t)
     ndvi, whole_ndvi = _read_innovations(filtered, roles[NDVI], first, t)
-    blue, whole_blue = _read_innovations(filtered, roles[BLUE], first, t)
-    # After a storm the control excuses the rise of red, which then could not explain that of blue.
-    haze = maximum(haze_weight(blue, red), haze_weight(whole_blue, whole_red))
+    haze = haze_weight(_read_innovations(filtered, roles[BLUE], first, t)[0], red)
     dark, wholly_dark = has_darkened(0 - ndvi, red), has_darkened(0 - whole_ndvi, whole_red)
     if anywhere(dark | wholly_dark):
         # Bands that darken would cancel the fall of NDVI, so each counts as if it had risen.
@@ -430,7 +437,7 @@ def scan_tracks(
     date, pixel), with as many rows as `reported`. Its score is that before an alert resets it.
     """
     o = options
-    settings = TrackSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7], o[8], o[9])
+    settings = TrackSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7], o[8], o[9], o[10])
     n, seasons = len(places), rows(len(greenness))
     scan, view = rows(len(state)), View(rows(n), rows(n), rows(n))
     controlled, uncontrolled, innovation = view

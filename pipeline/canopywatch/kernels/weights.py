@@ -26,8 +26,8 @@ BLUE_PER_RED = 0.6
 """Haze raises blue as much as red, and bare ground by a third as much. This share parts them."""
 OPAQUE_HAZE = 0.012
 """A view has a haze weight of 0 once blue has risen by this much more than red explains."""
-LEAST_WEIGHT = 0.25
-"""Even the haziest view counts this much in the sums, since ash and gravel stay grey for good."""
+LEAST_WEIGHT = 0.1
+"""Even the haziest view counts this much in the sum, since ash and gravel stay grey for good."""
 
 DARK_LOSS, LOSS_PER_RED = 0.3, 4.0
 """Loss has darkened where NDVI falls by the first number, and by the second for each unit that red
