@@ -88,7 +88,8 @@ def _follow_steps(
     deeper, higher = depth - life[RECENT_DEPTH], level - life[RECENT_LEVEL]
     is_graver, is_young = kind > life[KIND], age < ALL_SEASONS_DAYS
     begins = min(deeper, higher) >= STEP and (is_young or depth >= BEYOND_DEEPEST * life[DEEPEST])
-    holds = min(deeper, higher) >= HELD_STEP and life[STEP_VIEWS] > 0
+    # Herbs soon cover a felling, so one of the two is enough for the step's later views.
+    holds = max(deeper, higher) >= HELD_STEP and life[STEP_VIEWS] > 0
     if is_graver and (begins or holds):
         life[STEP_DAY] = life[STEP_DAY] if life[STEP_VIEWS] else day
         life[STEP_VIEWS] += 1
@@ -103,7 +104,10 @@ def _follow_steps(
 
     _count_graver(life, kind)
     has_stepped = life[STEP_VIEWS] >= LASTING_VIEWS
-    is_same = age < SETTLING_DAYS or (is_young and level < life[FIRST_LEVEL] + SAME_LEVEL)
+    # Dead trees can pass for a clearing, so only missing leaf-out renames a decline.
+    is_explained = life[KIND] != DECLINE or depth > level + SAME_LEVEL
+    is_unchanged = is_young and is_explained and level < life[FIRST_LEVEL] + SAME_LEVEL
+    is_same = age < SETTLING_DAYS or is_unchanged
     if has_stepped or (is_same and life[GRAVER_VIEWS] >= LASTING_VIEWS):
         if has_stepped and age >= SETTLING_DAYS:
             life[WORSENED_DAY], life[WORSENED_ONSET_DAY] = day, life[STEP_DAY]
