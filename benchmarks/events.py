@@ -4,6 +4,7 @@ import argparse
 import logging
 import tempfile
 from datetime import date
+from typing import Any
 
 import dask
 import numpy as np
@@ -71,6 +72,7 @@ def count(scenario: Scenario, rule: str) -> np.ndarray:
     pairs, sizes = np.unique([truth["stand"].values[cut], numbers[cut]], axis=1, return_counts=True)
     # A patch counts for a cut if it holds a mapping unit of it, and not a few pixels of its edge.
     stands = pairs[0, sizes >= UNIT_PIXELS]
+    # The controlled rule gives no last intact date, so nothing lies between its dates.
     event, intact = truth["event_date"].values, dates.get("last_intact_date", np.datetime64("NaT"))
     is_between = (intact < event) & (event <= dates["first_changed_date"])
     # The simulator strikes no pixel twice, so every worsening is false.
@@ -87,8 +89,8 @@ def main() -> None:
     parser.add_argument("--rare", action="store_true", help="change 1%% of the forest a year")
     arguments = parser.parse_args()
     logging.getLogger("canopywatch").setLevel(logging.ERROR)
-    period = {"monitor_start": date(2019, 1, 1), "end": date(2024, 12, 31)}
-    shares = RARE_SHARES if arguments.rare else {}
+    period: dict[str, Any] = {"monitor_start": date(2019, 1, 1), "end": date(2024, 12, 31)}
+    shares: dict[str, Any] = RARE_SHARES if arguments.rare else {}
     total = np.zeros(7, int)
     for seed in arguments.seeds:
         scenario = Scenario(
