@@ -8,6 +8,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
+from itertools import product
 
 import dask
 import numpy as np
@@ -152,9 +153,10 @@ def main() -> None:
         total += (own := count_simulated(simulated, follow(nights(simulated))))
         print(f"Seed {seed}: {_describe(own)}", flush=True)
     print(f"All seeds: {_describe(total)}")
-    for name in arguments.sites:
-        site = real_site(name)
-        print(f"{name.capitalize()}: {describe_real(site, follow(nights(site)))}", flush=True)
+    for name, blue in product(arguments.sites, (True, False)):
+        site = real_site(name, blue=blue)
+        found = describe_real(site, follow(nights(site)))
+        print(f"{name.capitalize()} {'with' if blue else 'without'} blue: {found}", flush=True)
 
 
 if __name__ == "__main__":

@@ -24,10 +24,10 @@ from canopywatch.products.spans import Spans
 class Criteria:
     """What touching provisional pixels need in order to be worth an early warning."""
 
-    strength: float = 2.5
+    strength: float = 3.0
     """The least `provisional_strength` of a pixel that takes part."""
     area_ha: float = 0.2
-    inner_share: float = 0.1
+    inner_share: float = 0.05
     """The least share of pixels whose eight neighbours all take part.
 
     Noise is ragged, and the mixed fringe of a patch, a road or a forest is at most two pixels
