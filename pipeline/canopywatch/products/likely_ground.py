@@ -24,7 +24,7 @@ from canopywatch.products.spans import Spans
 class Criteria:
     """What touching provisional pixels need in order to be worth an early warning."""
 
-    strength: float = 3.0
+    strength: float = 4.0
     """The least `provisional_strength` of a pixel that takes part."""
     area_ha: float = 0.2
     inner_share: float = 0.05
