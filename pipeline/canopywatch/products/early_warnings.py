@@ -99,7 +99,7 @@ def follow_warnings(
         live[number]["warned_ground"] = shapely.to_wkb(outline, hex=True)
 
     closes = was_open & ~stays
-    for number in np.flatnonzero(closes):
+    for number in np.flatnonzero(closes).tolist():
         is_small = 2 * outcomes.confirmed_sizes[number] >= max(sizes[number], 1)
         reason = "its confirmed ground is too small for a patch" if is_small else "it faded"
         if not has_early_warnings(source) or not sizes[number]:
