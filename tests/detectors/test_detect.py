@@ -55,7 +55,7 @@ def test_a_clearing_is_found_dated_and_measured(cube, result):
     assert list(result.signal) == ["B04", "B11", "NDMI", "NDVI"]
     np.testing.assert_allclose(result.magnitude[:2, :4].mean(("y", "x")), [0.07, 0.12], atol=0.005)
     assert result.change_date[6:].isnull().all()
-    assert result.attrs["dropped_signals"] == ["B12"]
+    assert result.attrs["dropped_signals"] == ["B05", "B12"]
 
 
 def test_building_the_result_computes_nothing(cube):

@@ -1,6 +1,6 @@
 """The default detector: the Kalman filter, judged against like forest on the same date."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -266,8 +266,6 @@ class _Scan:
     days: np.ndarray
     design: np.ndarray
     observer: Observer
-    on_evidence: Callable[[weights.StripEvidence], None] | None = None
-    """Receives each strip's evidence under the weighted rule, from the top of the block down."""
 
     def __post_init__(self) -> None:
         shape, filtered = self.observations.forest.shape, self.method.filtered(self.observations)
@@ -309,10 +307,6 @@ class _Scan:
                 reports = self._scan(rows)
                 if pool:
                     pool.add(rows, self.buffers, self.places, len(self.days))
-                if self.on_evidence:
-                    evidence, haze = reports[: tracks.REPORTED_SCORE, self.tested]
-                    days = self.days[self.tested]
-                    self.on_evidence(weights.StripEvidence(rows, days, evidence, haze))
                 if self.observer is not NO_OBSERVER:
                     self._report(results, reports, rows)
             if pool:
@@ -361,7 +355,7 @@ class _Scan:
         return results
 
     def _scan(self, rows: slice) -> np.ndarray:
-        """Scan a strip that has been filtered. Returns what is wanted as (quantity, time, y, x)."""
+        """Scan a filtered strip. An observer gets its reports, as (quantity, time, y, x)."""
         detector, scan = self.method.filters.detector, self.state["scan"][:, rows]
         extra_drift, factor = SECOND_TRACK[detector.rule]
         settings = tracks.TrackSettings(
@@ -380,8 +374,7 @@ class _Scan:
         named = {s.name: n for n, s in enumerate(self.order) if self.method.judges_colour}
         roles = np.array([named.get(name, -1) for name in weights.ROLES])
         weighed = self.state[weights.WEIGHTS][:, rows] if self.method.is_weighted else scan[:0]
-        wanted = tracks.REPORTED_SCORE if self.on_evidence else 0
-        reported = len(self.days) * (wanted if self.observer is NO_OBSERVER else tracks.REPORTS)
+        reported = 0 if self.observer is NO_OBSERVER else tracks.REPORTS * len(self.days)
         reports, greenness = np.empty((reported, *scan.shape[1:]), "f4"), self._greenness(rows)
         fine, coarse = (np.moveaxis(buffer, 0, -2) for buffer in self.buffers)
         # Even rows and odd rows take turns, since they share their coarse rows.

@@ -1,7 +1,5 @@
 """What the weighted rule adds to the controlled one: blue, a bounded history and suspicions."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from canopywatch.core.dates import as_yyyymmdd
@@ -20,19 +18,6 @@ BLUE_CAP, BLUE_DISCOUNT = 2.0, 0.7
 """Where blue is known, the evidence may have so many times the cap, less this number."""
 BLUE_DRIFT = 0.2
 """Where blue is known, a view needs this much more evidence, which pays for the higher cap."""
-
-
-@dataclass(frozen=True)
-class StripEvidence:
-    """The first track's evidence in some rows of a block. Unseen pixels are NaN."""
-
-    rows: slice
-    days: np.ndarray
-    """(time,), counted from the start of monitoring. A first call includes the history's end."""
-    evidence: np.ndarray
-    """E from the capped, controlled innovations, times the haze weight, as (time, y, x)."""
-    haze_weight: np.ndarray
-    """From 0 for a hazy view to 1 for a clear one, or one without blue, as (time, y, x)."""
 
 
 def recent(observations: Observations, monitor_start: np.datetime64) -> Observations:

@@ -26,12 +26,10 @@ _INDICES = _LEARNING | {"signals": (*PUHM_2020["signals"], "NDMI", "NDVI"), "har
 _JOINT = {"cap": 2.1, "drift": 0.7, "threshold": 4.7, "q_trend": 5e-4, "q_season": 6e-4}
 _CONTROLLED = {"cap": 2.4, "drift": 0.85, "threshold": 4.8, "q_trend": 1.5e-4, "q_season": 3e-4}
 _WEIGHTED = {"cap": 2.2, "drift": 0.8, "threshold": 4.4, "q_trend": 1.5e-4, "q_season": 3e-4}
-# B05 is left out, since the simulator finds more change without it, and it costs a file a scene.
-_WEIGHTED_SIGNALS = ("B04", "B11", "B12", "NDMI", "NDVI")
 
 # A threshold means something else under each rule, so each rule brings its own settings.
 BY_RULE: dict[str, dict[str, Any]] = {
-    "weighted": _INDICES | {"rule": "weighted", "signals": _WEIGHTED_SIGNALS, **_WEIGHTED},
+    "weighted": _INDICES | {"rule": "weighted", **_WEIGHTED},
     "controlled": _INDICES | {"rule": "controlled", **_CONTROLLED},
     "joint": _INDICES | {"rule": "joint", **_JOINT},
     "cusum": _INDICES,

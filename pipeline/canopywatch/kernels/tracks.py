@@ -87,7 +87,7 @@ the controlled rule. One view alone cannot reach it."""
 # The order of the `roles` that `scan_tracks` takes.
 BLUE, RED, NDVI = range(3)
 # What `scan_tracks` can report for each date, in this order.
-REPORTED_EVIDENCE, REPORTED_HAZE, REPORTED_SCORE, REPORTS = range(4)
+REPORTED_HAZE, REPORTED_SCORE, REPORTS = range(3)
 
 
 class TrackSettings(NamedTuple):
@@ -202,10 +202,10 @@ def _observe(
     haze: Lanes,
     day: float,
     settings: TrackSettings,
-) -> Lanes:
-    """Take in one date, whose `haze` weight is NaN if unknown. Returns the first track's E."""
+) -> None:
+    """Take in one date, whose `haze` weight is NaN if unknown."""
     n = len(sensors)
-    first = second = controlled = uncontrolled = count = shown = full(0)
+    first = second = controlled = uncontrolled = count = full(0)
     all_anomalous = full(0) <= 0
     clarity = where(present(haze), maximum(haze, LEAST_WEIGHT), 1)
     for sensor in range(_count(sensors)):
@@ -224,7 +224,6 @@ def _observe(
             E = where(is_vouched, maximum(strong - settings.blue_discount, E), E)
         counted = E - where(present(haze), settings.blue_drift, 0)
         S = _add_evidence(scan[at + FIRST_SUM], counted, weight, settings.drift, settings)
-        shown += where(seen > 0, E, 0)
         scan[at + FIRST_SUM] = where(seen > 0, S, scan[at + FIRST_SUM])
         controlled += onset_total
 
@@ -261,7 +260,6 @@ def _observe(
         calm = seen & in_leaf & (evidence < settings.drift)
         waiting = where(anomalous, CALM_VIEWS, scan[WAITING] - where(calm, 1, 0))
         scan[WAITING] = where(scan[WAITING] > 0, waiting, 0)
-    return where(seen, shown, np.nan)
 
 
 @step
@@ -456,7 +454,7 @@ def scan_tracks(
         if settings.weighted and days[0] < 0:
             _learn_noise(weights, sums, controlled, filtered, places, sensors, first, days)
         for t in range(len(days)):
-            seen, evidence, haze = full(0) > 0, full(np.nan), full(np.nan)
+            seen, haze = full(0) > 0, full(np.nan)
             if settings.weighted and days[t] < settings.first_day:
                 is_clear = present(_read(filtered, witness, first, t, CONTROLLED))
                 note_view(scan, _onset_slot(sensors), is_clear, days[t])
@@ -474,13 +472,13 @@ def scan_tracks(
                 in_leaf, day = ~(has_course & (season < 0)), days[t]
                 if settings.weighted:
                     haze = _weigh(view, weights, filtered, roles, sensors, first, t, day, settings)
-                evidence = _observe(scan, view, sensors, in_leaf, haze, day, settings)
+                _observe(scan, view, sensors, in_leaf, haze, day, settings)
                 if settings.weighted:
                     haze = where(present(haze) | ~seen, haze, 1)
                     _suspect(scan, weights, view, sensors, haze, day, settings)
-            for quantity, values in enumerate((evidence * haze, haze, scan[SCORE])):
-                if quantity * len(days) < len(reported):
-                    store(reports, quantity * len(days) + t, first, values)
+            if len(reported):
+                store(reports, REPORTED_HAZE * len(days) + t, first, haze)
+                store(reports, REPORTED_SCORE * len(days) + t, first, scan[SCORE])
             if anywhere(scan[SCORE] > settings.threshold):
                 _cross_threshold(scan, sensors, scan[SCORE] > settings.threshold, days[t])
         _clear_idle_runs(scan, sensors, settings)
