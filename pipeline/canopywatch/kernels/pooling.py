@@ -124,7 +124,7 @@ def _sum_columns(strip: Strip, top: int, first: int, at: int, sums: Rows, out: n
 
 
 @step
-def _add_across(columns: np.ndarray, i: int, left: int, right: int) -> float:
+def _add_across(columns: np.ndarray, i: int, left: int, right: int) -> np.float32:
     if right - left == SIDE:
         return columns[i, left] + columns[i, left + 1] + columns[i, left + 2] + columns[i, left + 3]
     total = np.float32(0)
