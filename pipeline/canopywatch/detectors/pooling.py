@@ -31,9 +31,14 @@ under these names."""
 
 
 def bytes_per_pixel(signals: int, dates: int) -> float:
-    """Estimate the memory for the state, and for the views if the block is one row of cells."""
-    tile = 4 * (pooling.RUN + 2 * signals + dates * (pooling.INNOVATIONS + signals))
-    return tile / SIDE**2 + 2 + dates
+    """Estimate the memory for the state, and for the views of one row of cells.
+
+    Such a row is taken to be half of the block. It is less in a larger block, and the views of a
+    block that is a single cell take a few megabytes more.
+    """
+    state = 4 * (pooling.RUN + 2 * signals) / SIDE**2 + 2
+    views = dates * (4 * (pooling.INNOVATIONS + signals) / SIDE**2 + 1)
+    return state + views / 2
 
 
 def start(observations: Observations, signals: Sequence[Signal]) -> State:
