@@ -125,9 +125,10 @@ def _probe_scenes(scenes: Sequence[Scene], spec: CubeSpec) -> list[ReadFailure]:
         source, band = spec.sources[scene.source], ""
         policy = RetryPolicy.of(source)
         try:
-            for band in sorted(scene.assets):
+            needed = sorted(scene.assets.keys() - spec.auxiliary_bands)
+            for band in needed:
                 read_tiling(scene.assets[band].href, scene.access, policy)
-            band = min(scene.assets)
+            band = needed[0]
             settle(scene, source)
         except UnreadableFileError as error:
             if not source.may_skip(permanent=error.permanent):
