@@ -10,7 +10,7 @@ import canopywatch as cw
 from canopywatch.core.cells import Cells
 from canopywatch.core.layers import ChangeKind, Confidence
 from canopywatch.core.observations import ALL, Floats, Observations, select_dates
-from canopywatch.detectors import pooling
+from canopywatch.detectors import pooling, stress
 from canopywatch.detectors.base import Observer
 from canopywatch.detectors.registry import build_method
 from canopywatch.kernels import pooling as slots
@@ -241,3 +241,22 @@ def test_tiles_follow_a_float64_reference(mixed):
                     expected = y[:, run][..., inside].mean(axis=(1, 2))
                     np.testing.assert_allclose(magnitude, expected, rtol=1e-4)
     assert kinds == {True, False}
+
+
+def test_a_thinned_stand_counts_towards_stress_until_its_onset():
+    cube = stand(FAINT * STAND * (DAYS >= 100))
+    observations = observe(cube, Cells(), np.ones(SHAPE, bool))
+    state = method().advance(observations, None)
+    status = method().read_layers(state)["status"]
+    standing = stress._standing_pixels(state, SIGNALS, status).sum(axis=1)
+    assert standing[-1] < standing[0]
+    assert (standing[:-1][state["stress_days"] < 50] == standing[0]).all()
+
+
+def test_a_history_whose_last_year_has_no_view_is_monitored_on():
+    observations = observe(stand(FAINT * STAND * (DAYS >= 100)), Cells(), np.ones(SHAPE, bool))
+    old = select_dates(observations, slice((DAYS < -365).sum()))
+    new = select_dates(observations, slice((DAYS < 0).sum(), None))
+    assert len(old.times)
+    state = method().advance(new, method().advance(old, None))
+    assert method().read_layers(state)["last_observed"].all()

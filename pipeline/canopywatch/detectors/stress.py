@@ -20,6 +20,7 @@ from canopywatch.core.signals import DROUGHT_INDICES
 from canopywatch.detectors.base import State
 from canopywatch.detectors.control import SMALLEST_CLASS, by_cell, class_key
 from canopywatch.detectors.kalman import PROVISIONAL_ANOMALIES
+from canopywatch.detectors.pooling import merged_scan
 from canopywatch.kernels import cusum, onset, tracks
 from canopywatch.kernels.control import CLASSES, COURSE_STEPS, UNCLASSIFIED
 
@@ -78,7 +79,7 @@ def start(
 
 def extend(state: State, days: np.ndarray, stress: np.ndarray) -> None:
     """Add the monitoring dates of the (date, cell, class) `stress` to the state's record."""
-    values = stress.reshape(len(days), -1)[:, state["stress_classes"][:, 0]]
+    values = stress.reshape(len(days), stress.shape[1] * CLASSES)[:, state["stress_classes"][:, 0]]
     kept = (days >= 0) & np.isfinite(values).any(axis=1)
     steps = np.nan_to_num(np.rint(values[kept].clip(-100, 100) * _STEPS), nan=_MISSING)
     state["stress_days"] = np.concatenate([state["stress_days"], days[kept].astype(np.int32)])
@@ -120,7 +121,7 @@ def _standing_pixels(state: State, signals: Sequence[str], status: np.ndarray) -
     """
     cells, rows, cols = state["sample"]
     scan, classes, found = (
-        state["scan"][:, rows, cols],
+        merged_scan(state, len(signals))[:, rows, cols],
         state[class_key(stressed_signal(signals))],
         status[rows, cols],
     )
