@@ -11,11 +11,11 @@ from itertools import product
 import numpy as np
 
 from canopywatch.core.dates import days_since
-from canopywatch.core.layers import STATUS, Layer, Status
+from canopywatch.core.layers import STATUS, Status
 from canopywatch.core.observations import Observations, Series
 from canopywatch.detectors import control
 from canopywatch.detectors.base import NO_OBSERVER, Method, Observer, State
-from canopywatch.detectors.preprocessing import join_states, split_state
+from canopywatch.detectors.preprocessing import Wrapper, join_states, split_state
 from canopywatch.kernels.pixels import doubled
 
 HIDDEN_DAYS = 60
@@ -29,7 +29,7 @@ _PREFIX = "hidden_"
 
 
 @dataclass(frozen=True)
-class HiddenGround:
+class HiddenGround(Wrapper):
     """A method with a control, whose stable pixels become UNSEEN while they are hidden.
 
     A view that a pixel misses counts for the days since its cell's previous view, times the share
@@ -40,23 +40,6 @@ class HiddenGround:
     signal: str
     """The optical signal whose gaps are followed."""
     monitor_start: np.datetime64
-    has_control = True
-
-    @property
-    def signals(self) -> tuple[str, ...]:
-        return self.method.signals
-
-    @property
-    def layers(self) -> tuple[Layer, ...]:
-        return self.method.layers
-
-    @property
-    def halo(self) -> int:
-        return self.method.halo
-
-    @property
-    def area_percentile(self) -> float | None:
-        return self.method.area_percentile
 
     def bytes_per_pixel(self, dates: int) -> float:
         return self.method.bytes_per_pixel(dates) + 8

@@ -49,11 +49,9 @@ class Step(Protocol):
         ...
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A method whose observations first go through preprocessing steps, in order."""
+class Wrapper:
+    """The base of a method that adds to another `method`, and has its properties."""
 
-    steps: tuple[Step, ...]
     method: Method
 
     @property
@@ -66,11 +64,27 @@ class Prepared:
 
     @property
     def halo(self) -> int:
-        return self.method.halo + sum(step.halo for step in self.steps)
+        return self.method.halo
 
     @property
     def has_control(self) -> bool:
         return self.method.has_control
+
+    @property
+    def area_percentile(self) -> float | None:
+        return self.method.area_percentile
+
+
+@dataclass(frozen=True)
+class Prepared(Wrapper):
+    """A method whose observations first go through preprocessing steps, in order."""
+
+    steps: tuple[Step, ...]
+    method: Method
+
+    @property
+    def halo(self) -> int:
+        return self.method.halo + sum(step.halo for step in self.steps)
 
     @property
     def area_percentile(self) -> float | None:
