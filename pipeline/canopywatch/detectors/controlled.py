@@ -24,6 +24,7 @@ from canopywatch.detectors import control, history, life, pooling, stress, weigh
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.filters import Filters, by_row, filter_key, strip_height
 from canopywatch.detectors.kalman import PROVISIONAL_SHARE, alert_layers, is_provisional
+from canopywatch.job.signals import judges_colour
 from canopywatch.kernels import cusum, kalman, onset, tracks
 from canopywatch.kernels import life as slots
 from canopywatch.kernels.control import (
@@ -99,7 +100,7 @@ class ControlledCusum:
     @cached_property
     def judges_colour(self) -> bool:
         """Whether it tests views for haze and for loss that darkens."""
-        return self.is_weighted and weights.judges_colour(self.filters.detector, self.signals)
+        return judges_colour(self.filters.detector, self.signals)
 
     def filtered(self, observations: Observations) -> tuple[Signal, ...]:
         """Return the watched signals, and then the bands that only tell haze."""

@@ -5,7 +5,6 @@ import numpy as np
 from canopywatch.core.dates import as_yyyymmdd
 from canopywatch.core.layers import PROVISIONAL_DATE, PROVISIONAL_STRENGTH
 from canopywatch.core.observations import Observations, select_dates
-from canopywatch.job import Detector
 from canopywatch.kernels import weights
 
 WEIGHTS = "weights"
@@ -25,12 +24,6 @@ def recent(observations: Observations, monitor_start: np.datetime64) -> Observat
     first_day = monitor_start - np.timedelta64(HISTORY_DAYS, "D")
     first = int(np.searchsorted(observations.times, first_day))
     return select_dates(observations, slice(first, None)) if first else observations
-
-
-def judges_colour(detector: Detector, signals: tuple[str, ...]) -> bool:
-    """Tell whether `signals` show haze, and are the plain reflectance that its test needs."""
-    is_plain = detector.normalise == "none" and not detector.has_own_units
-    return is_plain and (RED in signals or NDVI in signals)
 
 
 def haze_bands(observations: Observations, signals: tuple[str, ...]) -> tuple[str, ...]:

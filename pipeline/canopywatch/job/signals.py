@@ -66,17 +66,25 @@ def choose_signals(
     return chosen, tuple(filter(lacking, optical)) if has_optical else ()
 
 
+def judges_colour(detector: Detector, signals: Collection[str]) -> bool:
+    """Tell whether the detector tests views for haze and for loss that darkens.
+
+    Only the weighted rule does. It needs red as reflectance, so it does not test normalised
+    signals or those in the data's own unit.
+    """
+    is_weighted = detector.method == "kalman" and detector.rule == "weighted"
+    is_reflectance = detector.normalise == "none" and not detector.has_own_units
+    return is_weighted and is_reflectance and not _SIGNALS_OF_RED.isdisjoint(signals)
+
+
 def auxiliary_bands(
     detector: Detector, signals: Collection[str], available: Collection[str]
 ) -> tuple[str, ...]:
     """Return the `available` bands that the detector reads besides those of its `signals`.
 
-    The weighted rule tells haze from bare ground by comparing blue with red. That needs both as
-    reflectance, so it is not done on normalised signals or in the data's own unit.
+    That is blue, which tells haze from bare ground when it is compared with red.
     """
-    is_weighted = detector.method == "kalman" and detector.rule == "weighted"
-    is_reflectance = detector.normalise == "none" and not detector.has_own_units
-    if not (is_weighted and is_reflectance and _SIGNALS_OF_RED.intersection(signals)):
+    if not judges_colour(detector, signals):
         return ()
     is_watched = _BLUE in bands_of(signals, available, detector.own_indices)
     return (_BLUE,) if _BLUE in available and not is_watched else ()
