@@ -92,16 +92,3 @@ def test_an_output_of_the_earlier_default_goes_on_without_blue(job, tmp_path):
     assert cw.run(job).to_dict()["rewind"] is None
     setup = PointReader.of_maps(resolve_maps(job)).setup
     assert (setup.job.detector.rule, setup.spec.bands) == ("controlled", ("B04", "B11"))
-
-
-@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(b"no image")])
-def test_a_broken_blue_file_costs_only_its_blue(tmp_path, damage):
-    scenario = Scenario(size=8, seed=3, dates=24, bands=BANDS, cloudiness=0)
-    job = cw.Job.from_file(simulate(tmp_path, scenario).job_file)
-    job = job.replace(source=job.source.replace(on_unreadable="stop"))
-    whole = cw.open_cube(job).compute()
-    damage(Path(set_up(job, open_site(job)).spec.scenes[5].assets["B02"].href))
-    cube = cw.open_cube(job).compute()
-    assert whole["B02"][5].notnull().any()
-    whole["B02"][5] = np.nan
-    assert cube.equals(whole)

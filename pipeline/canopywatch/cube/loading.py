@@ -27,14 +27,11 @@ from canopywatch.cube.specification import CubeSpec
 from canopywatch.cube.stacking import NarrowTypeError, stack_scenes
 from canopywatch.cube.terrain import TopographicCorrection
 from canopywatch.cube.tiles import TileCache
-from canopywatch.display import get_logger
 from canopywatch.errors import ReadFailure, UnreadableScenesError
 from canopywatch.io.rasters import read_raster, with_usable_crs
 from canopywatch.io.remote import ACCESS, RetryPolicy, UnreadableFileError
 from canopywatch.io.resampling import sample_nearest
 from canopywatch.job import Source
-
-logger = get_logger(__name__)
 
 
 def load_cube(
@@ -47,7 +44,7 @@ def load_cube(
     """Read every band of `acquisitions` in `frame` into a `block_cube`.
 
     `forest` is a bool (y, x) array of the pixels that matter. If any scene cannot be read,
-    `UnreadableScenesError` is raised. A broken file of an auxiliary band only leaves a gap.
+    `UnreadableScenesError` is raised.
     """
     loader = BlockLoader(spec, frame, acquisitions, forest, tiles)
     clear = loader.clear()
@@ -292,9 +289,6 @@ class BlockLoader:
             return classes
         except UnreadableFileError as error:
             failure = error.as_failure(scene.id, band)
-            if error.permanent and band in self.spec.auxiliary_bands:
-                logger.warning("Going on without an optional band: %s", failure)
-                return np.zeros(grid.shape, np.uint8)
             if not self._source(scene).may_skip(permanent=error.permanent):
                 raise UnreadableScenesError((failure,)) from None
             self.failures.append(failure)

@@ -125,10 +125,9 @@ def _probe_scenes(scenes: Sequence[Scene], spec: CubeSpec) -> list[ReadFailure]:
         source, band = spec.sources[scene.source], ""
         policy = RetryPolicy.of(source)
         try:
-            needed = sorted(scene.assets.keys() - spec.auxiliary_bands)
-            for band in needed:
+            for band in sorted(scene.assets):
                 read_tiling(scene.assets[band].href, scene.access, policy)
-            band = needed[0]
+            band = min(scene.assets)
             settle(scene, source)
         except UnreadableFileError as error:
             if not source.may_skip(permanent=error.permanent):
