@@ -127,7 +127,7 @@ class Detector(Table):
             signal = replace(signal, direction=DIRECTIONS[self.directions[name]])
             # Earlier releases took such a name, like "ratio", for a variable of the user's own.
             if name in INDICES and name not in CANOPY_INDICES:
-                signal = replace(signal, min_sigma=OWN_MIN_SIGMA)
+                signal = replace(signal, bands=(name,), min_sigma=OWN_MIN_SIGMA)
         floor = self.min_sigma.get(name) if isinstance(self.min_sigma, dict) else self.min_sigma
         return replace(signal, min_sigma=floor or signal.min_sigma)
 
