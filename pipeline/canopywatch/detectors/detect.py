@@ -23,7 +23,7 @@ from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
 from canopywatch.detectors.base import Method
 from canopywatch.detectors.control import SMALLEST_CLASS
-from canopywatch.detectors.guard import check_values, with_map_warnings
+from canopywatch.detectors.guard import check_values, with_map_warnings, without_implausible
 from canopywatch.detectors.mapping import map_method
 from canopywatch.detectors.own import PixelDetector
 from canopywatch.detectors.percentiles import (
@@ -212,9 +212,10 @@ class Detection:
             checked = tuple(n for n in bands if n in self.signals and not detector.is_own_unit(n))
         elif detector.min_sigma is not None:
             checked = tuple(name for name in bands if name in (*BOUNDED, *RADAR_BANDS))
-        return _Loader(
-            bands, self.signals, times, sensors, orbits, checked, self.cells, detector.own_indices
-        )
+        auxiliary = auxiliary_bands(detector, self.signals, bands)
+        checked = tuple(name for name in checked if name not in auxiliary)
+        by_date, own = (times, sensors, orbits), detector.own_indices
+        return _Loader(bands, self.signals, *by_date, checked, auxiliary, self.cells, own)
 
     def chunks(self, method: Method) -> list[da.Array]:
         """Return the cover as (y, x), then the bands as (time, y, x), in chunks that fit memory."""
@@ -359,6 +360,8 @@ class _Loader:
     orbits: np.ndarray
     checked: tuple[str, ...]
     """The bands whose values must be plausible."""
+    auxiliary: tuple[str, ...]
+    """The bands that no signal needs, which are left out unless their values are plausible."""
     cells: Cells
     own_indices: Mapping[str, Signal]
 
@@ -393,7 +396,7 @@ class _Loader:
         cells = self.cells.within(Window(*corner, *cover.shape))
         loaded = Observations(*by_date, forest, variables, by_signal, cells, self.own_indices)
         check_values(loaded, self.checked)
-        return loaded
+        return without_implausible(loaded, self.auxiliary)
 
 
 def _divided(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:

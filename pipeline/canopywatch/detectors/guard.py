@@ -24,6 +24,7 @@ _REMEDY = (
     "Give reflectance from 0 to 1 or backscatter in dB, NaN where masked; or declare the "
     "attributes scale_factor, add_offset and _FillValue; or set min_sigma in the cube's own unit."
 )
+_LEFT_OUT = "It is left out, so haze is not told from change. Give it as reflectance from 0 to 1."
 _LARGEST_OWN_VALUE = 100
 """The noise of larger values would dwarf the default noise floor."""
 
@@ -42,6 +43,21 @@ def check_values(observations: Observations, names: Collection[str]) -> None:
             sample = values[:: max(1, values.size // 1009)]
             if (sample > _LARGEST_OWN_VALUE).sum() > np.isfinite(sample).sum() / 2:
                 raise InputError(f"{name} holds values such as {np.nanmax(sample):g}. {_REMEDY}")
+
+
+def without_implausible(observations: Observations, names: Collection[str]) -> Observations:
+    """Leave out, with a warning, those of the auxiliary bands `names` that cannot be reflectance.
+
+    No signal needs them, so their user may have had no reason to scale them.
+    """
+    variables = dict(observations.variables)
+    for name in names:
+        try:
+            check_reflectance(replace(observations, variables={name: variables[name]}), _LEFT_OUT)
+        except InputError as error:
+            warn_user(str(error))
+            del variables[name]
+    return replace(observations, variables=variables)
 
 
 def with_map_warnings(layers: dict[str, da.Array]) -> dict[str, da.Array]:
