@@ -153,3 +153,23 @@ def test_explain_shows_the_haze_weight():
     explained = cw.explain(cube.isel(y=2, x=2), monitor_start=START)
     weights = explained.table.dropna(subset="haze_weight").groupby("date")["haze_weight"].first()
     assert list(weights.index[weights < 0.5]) == [START + 120]
+
+
+@pytest.mark.parametrize("scale", [1e-4, 10_000])
+def test_blue_that_is_no_reflectance_is_left_out_with_a_warning(scale, caplog):
+    days = calendar(15)
+    cube = with_blue(forest(days, days >= 120), days >= 120)
+    found = detect(cube.assign(B02=cube.B02 * scale))
+    xr.testing.assert_equal(found, detect(cube.drop_vars("B02")))
+    assert "B02 holds values such as" in caplog.text and "It is left out" in caplog.text
+
+
+def test_an_explanation_gives_the_suspicion_and_then_the_last_intact_view():
+    days = calendar(15)
+    pixel = with_blue(forest(days, days >= 120), days >= 120).isel(y=2, x=2)
+    before, first = (START + np.timedelta64(n, "D") for n in (105, 120))
+    suspected = cw.explain(pixel.sel(time=slice(first)), monitor_start=START).facts()[1]
+    assert suspected["Suspected"].startswith(f"since {first}, with a strength of ")
+    confirmed = cw.explain(pixel, monitor_start=START).facts()[1]
+    assert (confirmed["Last intact"], confirmed["Began"]) == (str(before), str(first))
+    assert "Suspected" not in confirmed

@@ -102,6 +102,11 @@ def test_other_settings_can_be_tried(job):
     assert "other settings" in str(why)
 
 
+def test_a_trial_of_drift_says_that_it_changes_the_rule(job):
+    why = cw.explain(job, *lonlat(*CUT), detector={"drift": 1.0})
+    assert 'cap or drift is set without a rule, so rule = "controlled"' in str(why)
+
+
 def test_a_job_need_not_have_run(job, tmp_path):
     why = cw.explain(job.replace(output=tmp_path / "new"), 500_045, 5_199_725, crs="EPSG:32633")
     assert why.status == cw.Status.CONFIRMED

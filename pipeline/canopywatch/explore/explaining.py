@@ -1,6 +1,7 @@
 """`explain`: why did a pixel alert, or not? It comes from a job, a cube or a table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from numbers import Real
 from pathlib import Path
@@ -21,6 +22,7 @@ from canopywatch.explore.places import LONLAT, PointExplainer, locate_pixel
 from canopywatch.explore.series import is_table_file, read_series, series_of
 from canopywatch.explore.tracing import trace
 from canopywatch.job import Detector
+from canopywatch.job.detector import rule_note
 from canopywatch.job.maps import MapsLike, MapsLocation, resolve_maps
 
 Table: TypeAlias = pd.Series | pd.DataFrame | xr.Dataset | xr.DataArray
@@ -80,7 +82,11 @@ def explain(
         detection = prepare(subject, monitor_start, detector, announce=False)
         return explain_pixel(detection, *_locate_in_cube(detection, float(lon), float(lat), crs))
     maps = _with_settings(resolve_maps(subject), monitor_start, detector)
-    return PointExplainer.of(maps).explain(float(lon), float(lat), crs)
+    why = PointExplainer.of(maps).explain(float(lon), float(lat), crs)
+    # A trial of cap or drift changes the rule too, which the reader must not take for their effect.
+    if detector is not None and (note := rule_note(maps.job().detector, why.detector.rule)):
+        return replace(why, notes=(*why.notes, note))
+    return why
 
 
 def _with_settings(maps: MapsLocation, monitor_start: object, detector: Any) -> MapsLocation:

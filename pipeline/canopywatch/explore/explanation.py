@@ -8,7 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE, LATEST_CHANGE_DATE
+from canopywatch.core.layers import (
+    CHANGE_KIND,
+    CONFIDENCE,
+    LATEST_CHANGE_DATE,
+    PROVISIONAL_STRENGTH,
+)
 from canopywatch.display import Facts, facts_as_html
 from canopywatch.explore.verdict import Verdict
 from canopywatch.io.storage import Folder
@@ -27,7 +32,8 @@ _POOLED = (
     "Pooling: the change is too faint for this pixel alone, but lasted in its tile of "
     f"{SIDE} × {SIDE} pixels. A tile needs a score of {THRESHOLD:g}, or of "
     f"{ADJOINING_THRESHOLD:g} beside one that has reached that. The dates and the magnitude are "
-    "the tile's. So faint a change may have begun months before it showed."
+    "the tile's. So faint a change may have begun months before it showed, or months after a "
+    "drought gave the tile its onset."
 )
 
 
@@ -51,7 +57,12 @@ class Explanation(Verdict, Facts):
 
     def facts(self) -> tuple[str, dict[str, str]]:
         rows = {"Status": STATUS_CLASSES[self.status][0]}
+        if self.provisional_date:
+            strength = self.trace.layers[PROVISIONAL_STRENGTH.name]
+            rows["Suspected"] = f"since {self.provisional_date}, with a strength of {strength:.1f}"
         if self.change_date:
+            if self.last_intact_date:
+                rows["Last intact"] = str(self.last_intact_date)
             sizes = (
                 f"{name} {size:+.3f}" for name, size in self.magnitude.items() if np.isfinite(size)
             )

@@ -32,6 +32,16 @@ class Verdict:
         return self.trace.table
 
     @property
+    def last_intact_date(self) -> date | None:
+        """The last clear view before the change, which only the weighted rule records."""
+        return self._date("last_intact_date")
+
+    @property
+    def provisional_date(self) -> date | None:
+        """The first view of the suspicion, if the pixel is provisional."""
+        return self._date("provisional_date")
+
+    @property
     def onset_date(self) -> date | None:
         return self._date("onset_date")
 
