@@ -18,7 +18,7 @@ from canopywatch.job.history import job_fault
 from canopywatch.job.source import Source
 from canopywatch.job.syntax import parse_toml
 from canopywatch.job.table import Table
-from canopywatch.job.values import Day, Location, as_list, relative_to
+from canopywatch.job.values import Day, Location, WorkerFolder, as_list, relative_to
 
 MAX_JOB_BYTES = 4 * 2**20
 FIRST_IMAGERY = date(1972, 1, 1)
@@ -111,6 +111,9 @@ class Compute(Table):
     block_size: int | None = Field(default=None, ge=16, le=8192, multiple_of=16)
     workers: int | None = Field(default=None, ge=1, le=1024)
     scheduler: str | None = Field(default=None, min_length=1)
+    cache: WorkerFolder | None = None
+    """The folder in which each machine keeps the pieces of scenes that it has fetched."""
+    cache_gb: float = Field(default=20, gt=0, le=10**6)
 
 
 class Job(Table):

@@ -53,6 +53,15 @@ def locate(value: Any) -> str:
         raise ValueError(f"It is not a usable path: {error}") from error
 
 
+def _locate_worker_folder(value: Any) -> str:
+    """Return a folder's absolute path, or one that begins with ~ for each worker to expand."""
+    location = locate(value)
+    if "://" in location:
+        raise ValueError("It must be a folder on the workers' disks, such as ~/.cache/canopywatch")
+    text = os.fspath(value).strip()
+    return text.replace("\\", "/") if text.startswith("~") else location
+
+
 def _as_on_disk(path: Path) -> Path:
     """Find a name whose accents are composed differently on disk, as macOS leaves them."""
     if str(path).isascii() or path.exists() or path.parent == path:
@@ -101,6 +110,8 @@ def as_keyword(value: Any) -> Any:
 
 Location = Annotated[str, BeforeValidator(locate)]
 """A URL or an absolute path. A relative path starts at the job file's folder."""
+
+WorkerFolder = Annotated[str, BeforeValidator(_locate_worker_folder)]
 
 CatalogLocation = Annotated[str, BeforeValidator(_locate_catalog)]
 """A `Location`, or a provider's name, which has no slash."""
