@@ -9,12 +9,13 @@ from pathlib import Path
 from canopywatch import cluster
 from canopywatch.job import Compute
 from canopywatch.simulate import Scenario, simulate
+from canopywatch.simulate.tile import TILE_PIXELS
 
 SCRATCH = Path(
     os.environ.get("CANOPYWATCH_BENCH") or Path(tempfile.gettempdir(), "canopywatch-bench")
 )
 SIZE, DATES = 2048, 230
-TILE = 10980
+TILE = TILE_PIXELS
 SCENARIO = Scenario(
     size=SIZE,
     dates=DATES,
@@ -36,8 +37,11 @@ def base_catalogue() -> Path:
 
 
 def base_items() -> list[dict]:
-    """Its items in time order, with absolute paths."""
-    folder = base_catalogue()
+    return items_in(base_catalogue())
+
+
+def items_in(folder: Path) -> list[dict]:
+    """Return the items of a simulated catalogue in time order, with absolute paths."""
     items = json.loads((folder / "items.json").read_text())["features"]
     for item in items:
         for asset in item["assets"].values():

@@ -47,7 +47,7 @@ def planning() -> Iterator[Finding]:
     for side in (1, 5):
         with serve_files(SCRATCH) as server:
             items = _mosaic(_served(tile.tile_items(), server.url), side)
-            size, forest = side * TILE, tile.FOLDER / "forest.tif"
+            size, forest = side * TILE, tile.FOREST
             job = write_job(WORK / "plan", items, width=size, height=size, forest=forest)
             shutil.rmtree(job.parent / "out", ignore_errors=True)
             cost = measure(*CANOPYWATCH, "run", job, "--workers", 2, until=lambda: server.requests)

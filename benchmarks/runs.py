@@ -195,7 +195,7 @@ def start_up() -> Iterator[Finding]:
 
 
 def _run_on_tile(width: int, height: int, *, keep: bool = False) -> tuple[Cost, dict]:
-    items, forest = tile.tile_items(), tile.FOLDER / "forest.tif"
+    items, forest = tile.tile_items(), tile.FOREST
     job = write_job(WORK / "tile", items, width=width, height=height, forest=forest)
     cost, record = run_afresh(job, "--workers", 2), _record(job)
     if not keep:

@@ -6,14 +6,17 @@ from canopywatch.simulate.events import Event
 from canopywatch.simulate.scenario import Scenario
 from canopywatch.simulate.scoring import Score, score
 from canopywatch.simulate.stands import Cover
+from canopywatch.simulate.tile import SimulatedTile, simulate_tile
 
 __all__ = [
     "Cover",
     "Event",
     "Scenario",
     "Score",
+    "SimulatedTile",
     "Simulation",
     "score",
     "simulate",
     "simulate_cube",
+    "simulate_tile",
 ]

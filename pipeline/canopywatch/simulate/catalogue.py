@@ -3,6 +3,7 @@
 import json
 import pickle
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -28,7 +29,7 @@ from canopywatch.simulate.schedule import LANDSAT, RADAR, SENTINEL_2, Overpass, 
 from canopywatch.simulate.sensors import band_steps, render
 from canopywatch.simulate.truth import NAMES, monitored_scenes, open_truth, truth_arrays
 
-_ITEM_FILES = {SENTINEL_2: "items.json", LANDSAT: "landsat.json", RADAR: "radar.json"}
+ITEM_FILES = {SENTINEL_2: "items.json", LANDSAT: "landsat.json", RADAR: "radar.json"}
 _JOB_HEADING = "# A simulated landscape: none of its scenes is a real observation."
 
 
@@ -60,30 +61,39 @@ def simulate(folder: str | Path, scenario: Scenario | None = None) -> Simulation
     """
     simulation = Simulation(Path(folder).expanduser().absolute(), scenario or Scenario())
     scenes = schedule(simulation.scenario)
-    try:
-        _claim(simulation)
+    with writing_to(simulation.folder):
+        claim_folder(simulation.folder)
         items = _write_pixels(simulation, scenes)
         files = {}
-        for sensor, name in _ITEM_FILES.items():
+        for sensor, name in ITEM_FILES.items():
             if features := [item for item in items if item["collection"] == COLLECTIONS[sensor]]:
-                collection = {"type": "FeatureCollection", "features": features}
-                files[name] = json.dumps(collection).encode()
-        sensors = {scene.sensor for scene in scenes}
-        files[simulation.job_file.name] = _job_text(simulation.scenario, sensors).encode()
-        save_files(Folder.at(simulation.folder), files)
-    except (OSError, CPLE_BaseError) as error:
-        raise OutputError(
-            f"Cannot write the simulation to {simulation.folder}: {error}. "
-            "Choose a folder that is writable and has room."
-        ) from error
+                files[name] = item_collection(features)
+        text = job_text(simulation.scenario, {scene.sensor for scene in scenes}, simulation.grid)
+        save_files(Folder.at(simulation.folder), files | {simulation.job_file.name: text.encode()})
     return simulation
 
 
-def _claim(simulation: Simulation) -> None:
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into an error that names `folder` and the remedy."""
+    try:
+        yield
+    except (OSError, CPLE_BaseError) as error:
+        raise OutputError(
+            f"Cannot write the simulation to {folder}: {error}. "
+            "Choose a folder that is writable and has room."
+        ) from error
+
+
+def item_collection(items: list[dict[str, Any]]) -> bytes:
+    return json.dumps({"type": "FeatureCollection", "features": items}).encode()
+
+
+def claim_folder(folder: Path) -> None:
     """Mark the folder as a simulation's, unless that would replace somebody's own files."""
-    folder, job = simulation.folder, simulation.job_file
+    job = folder / "job.toml"
     if not (job.is_file() and job.read_bytes().startswith(_JOB_HEADING.encode())):
-        for name in (job.name, *_ITEM_FILES.values(), "truth"):
+        for name in (job.name, *ITEM_FILES.values(), "truth"):
             if (folder / name).exists():
                 raise InputError(
                     f"{folder} holds a {name} that is not from a simulation. Give an empty folder."
@@ -97,12 +107,14 @@ def _write_pixels(simulation: Simulation, scenes: list[Overpass]) -> list[dict[s
     scenario = simulation.scenario
     with TemporaryDirectory(dir=simulation.folder, prefix=".scratch-") as name:
         scratch = Path(name)
-        _compute([partial(_store_landscape, scenario, block, scratch) for block in scenario.blocks])
+        compute_all(
+            [partial(_store_landscape, scenario, block, scratch) for block in scenario.blocks]
+        )
         writers = [partial(_write_scene, scene, simulation.folder, scratch) for scene in scenes]
-        return _compute([partial(_write_truth, simulation, scratch), *writers])[1:]
+        return compute_all([partial(_write_truth, simulation, scratch), *writers])[1:]
 
 
-def _compute(tasks: list[partial]) -> list[Any]:
+def compute_all(tasks: list[partial]) -> list[Any]:
     # Bound arguments spare Dask from taking each dataclass apart in search of collections.
     return list(dask.compute(*(dask.delayed(task, pure=False)() for task in tasks)))
 
@@ -160,20 +172,22 @@ def _write_scene(scene: Overpass, folder: Path, scratch: Path) -> dict[str, Any]
     return build_item(scene, 100 * cloudy / max(pixels, 1))
 
 
-def _job_text(scenario: Scenario, sensors: set[str]) -> str:
+def job_text(scenario: Scenario, sensors: set[str], grid: Grid, remark: str = "") -> str:
+    """Return the job file for the whole of `grid`, with `remark` in its first line."""
+    heading = f"{_JOB_HEADING} {remark}".rstrip()
     header = "[source]" if len(sensors) == 1 else "[[source]]"
     sources = "".join(
         f'{header}\ncatalog = "{name}"\ncollection = "{COLLECTIONS[sensor]}"\nmax_cloud = 100\n\n'
-        for sensor, name in _ITEM_FILES.items()
+        for sensor, name in ITEM_FILES.items()
         if sensor in sensors
     )
     return f"""\
-{_JOB_HEADING}
+{heading}
 output = "out"
 
 [area]
-crs = "{scenario.grid.crs}"
-bbox = {list(scenario.grid.bounds)}
+crs = "{grid.crs}"
+bbox = {list(grid.bounds)}
 forest_mask = "truth/forest.tif"
 
 {sources}[period]

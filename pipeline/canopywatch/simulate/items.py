@@ -38,11 +38,19 @@ def nodata(scene: Overpass, band: str) -> int:
     return 1 if (scene.sensor, band) == (LANDSAT, QUALITY) else 0
 
 
-def build_item(scene: Overpass, cloud_percent: float) -> dict[str, Any]:
-    grid = scene.scenario.grid
+def footprint(grid: Grid) -> dict[str, Any]:
+    """Return the `bbox` and the `geometry` of an item that covers `grid`."""
     west, south, east, north = grid.bounds
     corners = [west, east, east, west, west], [south, south, north, north, south]
     lons, lats = transform(grid.crs, "EPSG:4326", *corners)
+    return {
+        "bbox": [min(lons), min(lats), max(lons), max(lats)],
+        "geometry": {"type": "Polygon", "coordinates": [list(zip(lons, lats, strict=True))]},
+    }
+
+
+def build_item(scene: Overpass, cloud_percent: float) -> dict[str, Any]:
+    grid = scene.scenario.grid
     own = {"sar": "1.0.0"} if scene.sensor == RADAR else {"eo": "1.1.0", "view": "1.0.0"}
     return {
         "type": "Feature",
@@ -53,8 +61,7 @@ def build_item(scene: Overpass, cloud_percent: float) -> dict[str, Any]:
         ],
         "id": item_id(scene),
         "collection": COLLECTIONS[scene.sensor],
-        "bbox": [min(lons), min(lats), max(lons), max(lats)],
-        "geometry": {"type": "Polygon", "coordinates": [list(zip(lons, lats, strict=True))]},
+        **footprint(grid),
         "properties": {
             "datetime": f"{scene.time.isoformat()}Z",
             "description": "Simulated by canopywatch. Not an observation.",
