@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from canopywatch.job import Products as Products
     from canopywatch.job import Source as Source
     from canopywatch.products import open_output as open_output
+    from canopywatch.products.frames import patches as patches
     from canopywatch.runner.check import check as check
     from canopywatch.runner.plan import plan as plan
     from canopywatch.runner.run import run as run
@@ -76,6 +77,7 @@ _HOMES = {
     "alerts": "fieldwork.alerts",
     "review": "fieldwork.review",
     "open_output": "products",
+    "patches": "products.frames",
     "explain": "explore",
     "show_map": "explore",
     "draw_sample": "assess.sample",

@@ -68,10 +68,7 @@ class ChangeMaps:
     @cached_property
     def min_patch_ha(self) -> float | None:
         """The mapping unit with which the maps were made, if that is known."""
-        with suppress(InputError, KeyError, TypeError):
-            return float(self.location.record().settings["products"]["min_patch_ha"])
-        job = self.location.given_job
-        return job.products.min_patch_ha if job else None
+        return self.location.min_patch_ha()
 
     def during(self, first: date | None, last: date | None) -> ChangeMaps:
         """Return the maps as they were on `last`, without what was confirmed before `first`."""

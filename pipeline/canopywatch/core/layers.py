@@ -97,6 +97,8 @@ PROVISIONAL_STRENGTH = Layer(
 )
 PROVISIONAL_LAYERS = (PROVISIONAL_DATE, PROVISIONAL_STRENGTH)
 """The layers from which early warnings are chosen. They hold values only in provisional pixels."""
+FLAG_DATE = Layer("flag_date", "int32", 0, "Flag of a provisional or confirmed change", True)
+PROBABILITY = Layer("probability", "float32", np.nan, "Probability that an alert is a change")
 MOST_ALERTS = 254
 
 COVER = "cover"
@@ -114,6 +116,19 @@ def monitoring_layers(signals: tuple[str, ...]) -> tuple[Layer, ...]:
         confirmed_only=True,
     )
     return STATUS, CHANGE_DATE, ONSET_DATE, magnitude, ALERT_COUNT, LAST_OBSERVED
+
+
+DETECTED_LAYERS = (
+    *monitoring_layers(()),
+    LATEST_CHANGE_DATE,
+    *LIFE_LAYERS,
+    LAST_INTACT_DATE,
+    WORSENED_ONSET_DATE,
+    *PROVISIONAL_LAYERS,
+    FLAG_DATE,
+    PROBABILITY,
+)
+"""Every layer that some detector produces. The bands of `magnitude` are not named here."""
 
 
 class LayerSource(Protocol):

@@ -7,14 +7,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from canopywatch.core.dates import as_yyyymmdd
-from canopywatch.core.layers import Layer
+from canopywatch.core.layers import FLAG_DATE, PROBABILITY, Layer
 from canopywatch.detectors.base import State
 from canopywatch.detectors.daily import DailyMethod, Day
 from canopywatch.job.defaults import Densities
 from canopywatch.kernels import events
-
-FLAG_DATE = Layer("flag_date", "int32", 0, "Flag of a provisional or confirmed change", True)
-PROBABILITY = Layer("probability", "float32", np.nan, "Probability that an alert is a change")
 
 _MOST_EVIDENCE = float(logit(0.9))
 _ROUNDING = 1e-5

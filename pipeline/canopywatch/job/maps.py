@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from canopywatch.job.job import Job
 from canopywatch.job.values import locate
 
 RUN_FILE = "run.json"
+EXPORT_FILE = "export.json"
 
 MapsLike = Job | str | Path
 """Every form in which users may name the maps of a job."""
@@ -59,6 +60,14 @@ class MapsLocation:
                 f"{self.folder.path(RUN_FILE)} is missing or damaged, so the job of these maps is "
                 "not known. Give the output folder of a finished run, or the job file."
             ) from error
+
+    def min_patch_ha(self) -> float | None:
+        """Return the mapping unit with which a run or an export made the maps, if it is known."""
+        for name in (RUN_FILE, EXPORT_FILE):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                settings = json.loads(self.folder.read(name))["settings"]
+                return float(settings["products"]["min_patch_ha"])
+        return self.given_job.products.min_patch_ha if self.given_job else None
 
     @contextmanager
     def suggesting_job_file(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from itertools import chain
 
 import dask
 import numpy as np
+from dask.delayed import Delayed
 
 from canopywatch.core.dates import today
 from canopywatch.core.grid import Window
@@ -92,6 +93,7 @@ def write_products(
     announced: date | None = None,
     first_ground: Spans | None = None,
     day: date | None = None,
+    scheduler: str | None = None,
 ) -> Summary:
     """Write the layers as COGs, the patches, the new alerts and the styles into `target`.
 
@@ -99,7 +101,8 @@ def write_products(
     A previous ledger of another grid is ignored: ids start at 1 and every patch is new.
     `stands` adds their layers, and `announced` is a day that each alert carries. `first_ground`
     holds the pixels that first had each id, for a previous ledger of format 1. Early warnings
-    are issued and closed on `day`, by default today.
+    are issued and closed on `day`, by default today. `scheduler` names a Dask scheduler to use in
+    place of the current one.
     """
     grid = source.layout.grid
     previous = Ledger.open(previous_ledger) if previous_ledger else None
@@ -110,15 +113,7 @@ def write_products(
     index = StandIndex.save(stands, grid, target) if stands else None
     update = Update(run, announced, previous.next_id if previous else 1, min_pixels, day or today())
     plan = _Order(source, target, ledger, previous, min_pixels, update, index, first_ground, warned)
-    order = dask.delayed(plan, traverse=False)
-
-    count = len(source.layout.blocks)
-    step = -(-count // _MAX_TASKS_PER_PASS)
-    batches = [range(start, min(start + step, count)) for start in range(0, count, step)]
-    surveys = [dask.delayed(_survey)(order, batch) for batch in batches]
-    numbering = dask.delayed(_number)(order, surveys)
-    filled = [dask.delayed(_enter)(order, numbering, batch) for batch in batches]
-    written = dask.delayed(_close_ledger)(order, numbering, filled)
+    order, numbering, written = _plan_ledger(plan)
     rasters = [dask.delayed(_write_raster)(order, written, n) for n in range(len(source.layers))]
     counted = dask.delayed(_tally_stands)(order, written)
     references = dask.delayed(_follow_warnings)(order, written)
@@ -127,6 +122,7 @@ def write_products(
         dask.delayed(_write_vectors)(order, written, numbering, counted, references),
         dask.delayed(_write_overview)(order, written),
         rasters,
+        scheduler=scheduler,
     )
     if stands and index:
         names.append(write_stand_layers(stands, tally, source, target))
@@ -144,6 +140,38 @@ def write_products(
         files=(*chain(*names), CHANGES_FILE, ALERTS_FILE, ALERT_FIELDS_FILE, OVERVIEW_FILE),
         alerted_patches=totals.alerted_patches,
     )
+
+
+def write_patches(
+    source: LayerSource, target: Folder, *, min_patch_ha: float, stands: Stands | None
+) -> None:
+    """Write only the vector files of a first run into the scratch folder `target`.
+
+    The work is done in this process, since a cluster's workers may not see the folder.
+    """
+    grid = source.layout.grid
+    min_pixels = patches.mapping_unit_pixels(min_patch_ha, grid)
+    index = StandIndex.save(stands, grid, target) if stands else None
+    update = Update(1, min_pixels=min_pixels)
+    plan = _Order(source, target, target / "ledger", None, min_pixels, update, index, None, None)
+    order, numbering, written = _plan_ledger(plan)
+    counted = dask.delayed(_tally_stands)(order, written)
+    references = dask.delayed(_follow_warnings)(order, written)
+    dask.delayed(_write_vectors)(order, written, numbering, counted, references).compute(
+        scheduler="threads"
+    )
+
+
+def _plan_ledger(plan: _Order) -> tuple[Delayed, Delayed, Delayed]:
+    """Return the lazy order, the numbering of its patches, and its written ledger."""
+    order = dask.delayed(plan, traverse=False)
+    count = len(plan.source.layout.blocks)
+    step = -(-count // _MAX_TASKS_PER_PASS)
+    batches = [range(start, min(start + step, count)) for start in range(0, count, step)]
+    surveys = [dask.delayed(_survey)(order, batch) for batch in batches]
+    numbering = dask.delayed(_number)(order, surveys)
+    filled = [dask.delayed(_enter)(order, numbering, batch) for batch in batches]
+    return order, numbering, dask.delayed(_close_ledger)(order, numbering, filled)
 
 
 def _survey(order: _Order, batch: range) -> list[patches.Survey]:
