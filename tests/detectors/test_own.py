@@ -54,7 +54,9 @@ def test_the_examples_find_date_and_measure_the_felling(package):
     usual = NDVI[:, 3, 3].sel(time=slice("2020")).median()
     np.testing.assert_allclose(pixel.magnitude, float(after.mean() - usual), atol=1e-5)
     xr.testing.assert_identical(detect(package.Drop(), CLEAR.chunk(x=5)).compute(), result)
-    xr.testing.assert_identical(detect({"method": "drop"}).compute(), result)
+    registered = detect({"method": "drop"}).compute()
+    assert '"method": "drop"' in registered.attrs["detector"]
+    xr.testing.assert_identical(registered.assign_attrs(detector=result.detector), result)
 
 
 def test_values_come_as_observed_whichever_way_a_signal_moves(package):

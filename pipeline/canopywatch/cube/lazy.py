@@ -17,9 +17,11 @@ from canopywatch.core.observations import read_fine
 from canopywatch.core.scenes import Acquisition
 from canopywatch.core.signals import QUALITY
 from canopywatch.cube.loading import BlockLoader, correct_topography, describe
+from canopywatch.cube.origin import Origin, with_origin
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError, UnreadableScenesError
+from canopywatch.job import Job
 
 logger = get_logger(__name__)
 
@@ -45,8 +47,13 @@ class _Chunks:
         return BlockLoader(self.spec, self.frame(*chunk[1:]), acquisitions, cover == Status.STABLE)
 
 
-def lazy_cube(spec: CubeSpec, *, chunk_size: int | None = None) -> xr.Dataset:
-    """Return a float32 (time, y, x) variable per band, NaN where masked or outside the forest."""
+def lazy_cube(
+    spec: CubeSpec, *, chunk_size: int | None = None, job: Job | None = None
+) -> xr.Dataset:
+    """Return a float32 (time, y, x) variable per band, NaN where masked or outside the forest.
+
+    `origin_of` the cube gives `spec` and `job` back.
+    """
     placement, grid, acquisitions = spec.placement, spec.grid, spec.acquisitions()
     # Chunks hold whole coarse pixels, so they may reach a pixel beyond the grid.
     whole = Window(0, 0, *grid.shape)
@@ -89,9 +96,8 @@ def lazy_cube(spec: CubeSpec, *, chunk_size: int | None = None) -> xr.Dataset:
     corner = grid.transform * placement.anchor[::-1]
     attrs = {"speckle_window": spec.speckle_window, CORNER_ATTRIBUTE: list(corner)}
     cube = xr.Dataset(variables, coords, attrs)
-    return cube.rio.write_crs(grid.crs, inplace=True).rio.write_transform(
-        grid.transform, inplace=True
-    )
+    cube.rio.write_crs(grid.crs, inplace=True).rio.write_transform(grid.transform, inplace=True)
+    return with_origin(cube, Origin(spec, job, whole))
 
 
 def _check_chunks(layout: Layout, dates: int, bands: int) -> None:

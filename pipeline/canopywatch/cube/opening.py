@@ -60,7 +60,7 @@ def open_cube(
         if item.kind is SkipKind.UNREADABLE:
             logger.warning("Left out, as on_unreadable allows: item %s, %s", item.id, item.detail)
     spec = replace(spec, preview=preview_m is not None)
-    return lazy_cube(spec, chunk_size=job.compute.block_size)
+    return lazy_cube(spec, chunk_size=job.compute.block_size, job=job)
 
 
 def specify(

@@ -1,5 +1,6 @@
 """`detect`: any method, mapped lazily over the chunks of an xarray cube."""
 
+import json
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from canopywatch.core.layers import COVER, Status
 from canopywatch.core.observations import Floats, Observations
 from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
+from canopywatch.cube.origin import Origin, origin_of, with_origin
 from canopywatch.detectors.base import Method
 from canopywatch.detectors.control import SMALLEST_CLASS
 from canopywatch.detectors.guard import check_values, with_map_warnings, without_implausible
@@ -57,7 +59,7 @@ _DIMS = ("time", "y", "x")
 def detect(
     cube: xr.Dataset | xr.DataArray,
     *,
-    monitor_start: str | date | np.datetime64,
+    monitor_start: str | date | np.datetime64 | None = None,
     detector: Detector | Mapping[str, Any] | PixelDetector | None = None,
 ) -> xr.Dataset:
     """Find change in a cube, and return the layers as a lazy Dataset.
@@ -68,6 +70,8 @@ def detect(
             Fill values, scale, offset and a cloud mask beside the bands are applied, and one
             logged line tells what was assumed.
         monitor_start: The first day of monitoring, year first. Earlier dates are the history.
+            Leave it out for the cube of a job, to use the job's day and, unless you give another,
+            the job's detector.
         detector: The keys of a job's [detector] table, or a `PixelDetector` of your own. To give
             your own together with other keys, put it under "method".
 
@@ -76,6 +80,15 @@ def detect(
         The mapping unit is not applied. Computing it raises `InputError` if the values cannot be
         reflectance, and warns if the map is unlikely.
     """
+    origin = origin_of(cube) or Origin()
+    if monitor_start is None:
+        if origin.job is None:
+            raise InputError(
+                'Give the first day of monitoring, as in monitor_start="2019-01-01". Only the '
+                "unchanged cube of a job brings its own."
+            )
+        monitor_start = origin.job.period.monitor_start
+        detector = origin.job.detector if detector is None else detector
     detection = prepare(cube, monitor_start, detector)
     for note in detection.notes:
         logger.warning(note)
@@ -94,12 +107,20 @@ def detect(
     source = detection.source
     others = [name for name, c in source.coords.items() if name == COVER or set(c.dims) - set(dims)]
     coords = source.drop_vars(others).coords
+    days = source["time"].values.astype("datetime64[D]")
     attrs = {
+        "history_start": str(days.min()),
         "monitor_start": detection.start.isoformat(),
+        "end": str(days.max()),
+        "detector": json.dumps(detection.detector.model_dump(mode="json", exclude_none=True)),
         "dropped_signals": list(detection.dropped_signals),
     }
     layers = xr.Dataset(variables, coords, attrs).assign_coords(signal=list(method.signals))
-    return restore_axes(layers, source)
+    settings, own = settings_and_object(detector)
+    origin = replace(
+        origin, cube=cube, detector=settings, own_detector=own, monitor_start=detection.start
+    )
+    return with_origin(restore_axes(layers, source), origin)
 
 
 @dataclass(frozen=True)
