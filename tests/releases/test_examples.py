@@ -47,6 +47,7 @@ def stand_ins(grid, place, scheduler):
         "s3://bucket/styria": "out",
         "--since 2024-05-27": "--since 2019-01-01",
         "size=96": "size=16, dates=20",
+        "size=256": 'size=32, dates=40, bands=("B04", "B8A", "B11"), cut_share=0.5, cloudiness=0',
         r"\[--json\]": "--json",
     }
 
