@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from enum import StrEnum
 
@@ -38,6 +38,8 @@ class Asset:
     """The kind of a cloud mask that is not the sensor's usual one, as in `core.quality`."""
     file_bytes: int = 0
     """The size of a file that was found in a folder, which shows when it has been replaced."""
+    version: str = field(default="", compare=False)
+    """A digest of what the item says of a remote file's version. Only the cache goes by it."""
 
     @property
     def crs(self) -> CrsKey:

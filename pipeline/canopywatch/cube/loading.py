@@ -280,7 +280,7 @@ class BlockLoader:
         """Return a scene's stored values or its mask's classes on `grid`, and 0 for none."""
         try:
             if band != QUALITY:
-                self._settled_scenes[scene.id] = settle(scene, self._source(scene))
+                self._settled_scenes[scene.id] = settle(scene, self._source(scene), self.spec.cache)
                 return self._read_file(band, scene, grid)
             classes = self._read_file(band, scene, grid)
             for extra in filter(scene.assets.__contains__, EXTRA_MASKS):
@@ -307,7 +307,14 @@ class BlockLoader:
             rule, dtype = masks.rule_for(scene, band, source), file.dtypes[asset.number - 1]
             return masks.read_classes(sample, dtype, rule, file.nodata, asset.nodata)
 
-        return read_raster(asset.href, read, access=scene.access, policy=RetryPolicy.of(source))
+        return read_raster(
+            asset.href,
+            read,
+            access=scene.access,
+            policy=RetryPolicy.of(source),
+            cache=self.spec.cache,
+            version=asset.version,
+        )
 
     def _settled(self, scene: Scene, band: str) -> Asset:
         """Return a scene's asset with the scale and offset that `_read` has settled."""

@@ -14,7 +14,7 @@ from canopywatch.core.signals import QUALITY
 from canopywatch.cube.encoding import without_nodata
 from canopywatch.cube.masks import rule_for
 from canopywatch.io.rasters import file_version, read_raster
-from canopywatch.io.remote import BrokenFileError, RetryPolicy
+from canopywatch.io.remote import BrokenFileError, Cache, RetryPolicy
 from canopywatch.job import Source
 
 _DARK_BANDS, _INFRARED_BANDS = (*esa.DARK_BANDS, "B12"), ("B12", "B11")
@@ -29,7 +29,7 @@ _Files = tuple[Asset, Asset | None, Asset | None, Asset | None]
 """A scene's dark band, short-wave infrared, near infrared and cloud mask."""
 
 
-def settle(scene: Scene, source: Source) -> Scene:
+def settle(scene: Scene, source: Source, cache: Cache | None = None) -> Scene:
     """Return the scene with the scale and offset that its pixels prove, if they were in doubt.
 
     The whole scene is sampled, so the answer does not depend on the area or the block.
@@ -40,7 +40,7 @@ def settle(scene: Scene, source: Source) -> Scene:
     if scene.scaling_if_large:
         scale, offset, in_doubt = scene.scaling_if_large
         first = next(asset for band, asset in scene.assets.items() if band not in MASK_BANDS)
-        if _holds_large_values(first, scene.access, policy, _versions(scene)):
+        if _holds_large_values(first, scene.access, policy, cache, _versions(scene)):
             scene = _with_scaling(scene, in_doubt, scale=scale, offset=offset)
         elif in_doubt and scene.origin and scene.time >= esa.FIRST_DAY_WITH_OFFSET:
             # People divide ESA's values by 10,000 and overlook the offset.
@@ -56,7 +56,7 @@ def settle(scene: Scene, source: Source) -> Scene:
     if dark:
         rule = rule_for(scene, QUALITY, source) if quality and quality.mask else None
         files = dark, infrared, near, quality
-        verdict = _has_offset(files, rule, scene.access, policy, _versions(scene))
+        verdict = _has_offset(files, rule, scene.access, policy, cache, _versions(scene))
         reason = "it shows too little clear vegetation, water, snow or shadow"
     if verdict is None and not scene.offset_by_default:
         raise BrokenFileError(
@@ -78,11 +78,16 @@ def _with_scaling(scene: Scene, offset_in_doubt: bool, **scaling: Any) -> Scene:
 
 def _versions(scene: Scene) -> int:
     """Return a key that keeps a cached verdict from outliving the files on which it rests."""
-    return hash(tuple(file_version(asset.href, scene.access) for asset in scene.assets.values()))
+    assets = scene.assets.values()
+    return hash(tuple((file_version(asset.href, scene.access), asset.version) for asset in assets))
 
 
 def _read(
-    asset: Asset, shape: tuple[int, ...] | None, access: str, policy: RetryPolicy
+    asset: Asset,
+    shape: tuple[int, ...] | None,
+    access: str,
+    policy: RetryPolicy,
+    cache: Cache | None,
 ) -> np.ndarray:
     """Read a whole band, coarsened to the sample's size for a file of `shape` if that is given."""
     out_shape = shape and tuple(min(side, _SAMPLE_SIDE) for side in shape)
@@ -91,25 +96,36 @@ def _read(
         values = file.read(asset.number, out_shape=out_shape)
         return values if asset.mask else without_nodata(values, file.nodata, asset.nodata)
 
-    return read_raster(asset.href, read, access=access, policy=policy)
+    return read_raster(
+        asset.href, read, access=access, policy=policy, cache=cache, version=asset.version
+    )
 
 
 @lru_cache(maxsize=100_000)
-def _holds_large_values(asset: Asset, access: str, policy: RetryPolicy, versions: int) -> bool:
-    values = _read(asset, asset.shape, access, policy)
+def _holds_large_values(
+    asset: Asset, access: str, policy: RetryPolicy, cache: Cache | None, versions: int
+) -> bool:
+    values = _read(asset, asset.shape, access, policy, cache)
     if not values.any():
         # The few values at a swath's edge may slip through the sample.
-        values = _read(asset, None, access, policy)
+        values = _read(asset, None, access, policy, cache)
     return bool(2 * np.count_nonzero(values > _LARGEST_REFLECTANCE) > np.count_nonzero(values > 0))
 
 
 @lru_cache(maxsize=100_000)
 def _has_offset(
-    files: _Files, rule: MaskRule | None, access: str, policy: RetryPolicy, versions: int
+    files: _Files,
+    rule: MaskRule | None,
+    access: str,
+    policy: RetryPolicy,
+    cache: Cache | None,
+    versions: int,
 ) -> bool | None:
     """Judge a scene by samples of its `files`. `rule` is that of a cloud mask other than SCL."""
     dark, infrared, near, quality = files
-    sample = partial(_read, shape=(quality or dark).shape, access=access, policy=policy)
+    sample = partial(
+        _read, shape=(quality or dark).shape, access=access, policy=policy, cache=cache
+    )
     to_stored = 10_000 if dark.scale == 1 else 1
     values = sample(dark) * to_stored
     if scl := None if rule else quality:

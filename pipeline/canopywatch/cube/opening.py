@@ -105,6 +105,7 @@ def specify(
         usable,
         own_indices=job.detector.own_indices,
         auxiliary_bands=tuple(auxiliary),
+        cache=job.compute.piece_cache,
     )
     if is_new:
         require_overlap(spec.acquisitions(), job)

@@ -25,6 +25,7 @@ from canopywatch.cube.forest import Forest
 from canopywatch.cube.region import Region
 from canopywatch.cube.terrain import Terrain
 from canopywatch.errors import InputError
+from canopywatch.io.remote import Cache
 from canopywatch.job import Job, Source
 
 MAX_PIXELS = 10**11
@@ -191,6 +192,8 @@ class CubeSpec:
     """The job's own indices, which the observations of a block compute from its bands."""
     auxiliary_bands: tuple[str, ...] = ()
     """Those of `bands` that no signal needs. A scene that lacks them is still used."""
+    cache: Cache | None = None
+    """Where the workers keep the pieces of scenes that they fetch."""
 
     @property
     def watched_bands(self) -> tuple[str, ...]:

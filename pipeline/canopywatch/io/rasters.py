@@ -23,6 +23,7 @@ from rasterio.session import DummySession
 from canopywatch.errors import InputError, SourceError, redact
 from canopywatch.io.logs import keep_secrets_out_of_logs
 from canopywatch.io.remote.access import ACCESS, is_remote
+from canopywatch.io.remote.cache import Cache
 from canopywatch.io.remote.ranges import HEADERS, ReplacedError, with_path
 from canopywatch.io.remote.retry import BrokenFileError, RetryPolicy, UnreadableFileError
 
@@ -170,11 +171,14 @@ def read_raster(
     access: str = "plain",
     policy: RetryPolicy = _DEFAULT_POLICY,
     overview_level: int | None = None,
+    cache: Cache | None = None,
+    version: str = "",
 ) -> T:
     """Open the file at a path or URL, return `read(dataset)`, and close it.
 
     `read` may be called twice, and must use the dataset only in the calling thread.
-    Raises `UnreadableFileError` unless every byte that was needed has arrived.
+    Raises `UnreadableFileError` unless every byte that was needed has arrived. `cache` keeps
+    what is fetched of a remote file, under the `version` that the file's item states.
     """
     decode = partial(_decode, href=href, read=read, overview_level=overview_level)
     if not is_remote(href):
@@ -185,17 +189,26 @@ def read_raster(
         # Looking for neighbours is slow, but the CRS or a header may be in one.
         return decode(href, neighbours=True)
 
+    cached = ACCESS[access].cached(href, cache, version)
+
     def attempt() -> T:
         try:
-            return with_path(ACCESS[access].open(href, policy), decode)
-        except UnreadableFileError:
-            HEADERS.forget(ACCESS[access].location(href))
+            return with_path(ACCESS[access].open(href, policy, cached), decode)
+        except UnreadableFileError as error:
+            HEADERS.forget(cached.name if cached else ACCESS[access].location(href))
+            if cached and error.permanent:
+                cached.discard()
             raise
 
     try:
         return attempt()
     except ReplacedError:
         return attempt()
+    except BrokenFileError:
+        # A file that was broken when it was kept may have been mended since.
+        if cached and cached.was_used:
+            return attempt()
+        raise
 
 
 def _decode(

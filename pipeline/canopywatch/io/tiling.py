@@ -6,7 +6,7 @@ import numpy as np
 from rasterio.io import DatasetReader
 
 from canopywatch.io.rasters import read_raster
-from canopywatch.io.remote import ACCESS, BrokenFileError, RetryPolicy
+from canopywatch.io.remote import ACCESS, BrokenFileError, Cache, RetryPolicy
 
 
 @dataclass(frozen=True)
@@ -20,14 +20,17 @@ class Tiling:
     """False for a file such as a JP2, whose size was shared out among its tiles by their area."""
 
 
-def read_tiling(href: str, access: str, policy: RetryPolicy) -> Tiling:
+def read_tiling(
+    href: str, access: str, policy: RetryPolicy, cache: Cache | None = None, version: str = ""
+) -> Tiling:
     """Read the header of the remote file `href`, which is reached through `ACCESS[access]`.
 
     Raises `BrokenFileError` if the file is missing, is no raster, or ends before its last tile.
     """
 
     def describe(dataset: DatasetReader) -> Tiling:
-        size = ACCESS[access].open(href, policy).size
+        cached = ACCESS[access].cached(href, cache, version)
+        size = ACCESS[access].open(href, policy, cached).size
         tile_shape = dataset.block_shapes[0]
         heights, widths = (
             np.diff([*range(0, side, step), side])
@@ -46,7 +49,7 @@ def read_tiling(href: str, access: str, policy: RetryPolicy) -> Tiling:
             raise BrokenFileError(f"{href} is truncated: it ends at byte {size:,}")
         return Tiling(tile_shape, sizes, is_indexed=True)
 
-    return read_raster(href, describe, access=access, policy=policy)
+    return read_raster(href, describe, access=access, policy=policy, cache=cache, version=version)
 
 
 def _tag(dataset: DatasetReader, name: str, row: int, col: int) -> int:

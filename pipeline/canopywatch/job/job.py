@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from canopywatch.core.dates import today
 from canopywatch.display import facts_as_html, settings_as_text
 from canopywatch.errors import InputError, redact
+from canopywatch.io.remote import Cache
 from canopywatch.io.text import read_text
 from canopywatch.job.area import Area
 from canopywatch.job.detector import Detector
@@ -114,6 +115,11 @@ class Compute(Table):
     cache: WorkerFolder | None = None
     """The folder in which each machine keeps the pieces of scenes that it has fetched."""
     cache_gb: float = Field(default=20, gt=0, le=10**6)
+
+    @property
+    def piece_cache(self) -> Cache | None:
+        """The cache that `cache` and `cache_gb` describe, if there is one."""
+        return Cache(self.cache, round(self.cache_gb * 1e9)) if self.cache else None
 
 
 class Job(Table):

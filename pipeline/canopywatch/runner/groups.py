@@ -130,6 +130,8 @@ def group_side(spec: CubeSpec) -> int:
                 lambda file: min(file.block_shapes[0]),
                 access=scene.access,
                 policy=policy,
+                cache=spec.cache,
+                version=asset.version,
             )
             if tile >= SMALLEST_TILE:
                 sides.append(max(1, round(tile * asset.resolution / spec.grid.resolution)))

@@ -122,7 +122,14 @@ class _Meter:
             return np.ones((1, 1), bool)
         source = self._spec.sources[scene.source]
         read, policy = partial(_overview, mask), RetryPolicy.of(source)
-        codes = read_raster(mask.href, read, access=scene.access, policy=policy)
+        codes = read_raster(
+            mask.href,
+            read,
+            access=scene.access,
+            policy=policy,
+            cache=self._spec.cache,
+            version=mask.version,
+        )
         classes = masks.rule_for(scene, QUALITY, source).classify(codes)
         return masks.find_clear(classes, source, mask.resolution * mask.shape[0] / len(codes))
 
@@ -130,7 +137,8 @@ class _Meter:
         self, scene: Scene, band: str, ground: shapely.Geometry, clear: np.ndarray
     ) -> tuple[float, float]:
         spec, asset, grid = self._spec, scene.assets[band], self._spec.grid
-        tiling = read_tiling(asset.href, scene.access, RetryPolicy.of(spec.sources[scene.source]))
+        policy = RetryPolicy.of(spec.sources[scene.source])
+        tiling = read_tiling(asset.href, scene.access, policy, spec.cache, asset.version)
         margin = self._halo + (mask_margin(spec) if band in MASK_BANDS else 0)
         # A metre less keeps a group off the tiles that only touch its edge.
         parts = shapely.buffer(

@@ -126,9 +126,10 @@ def _probe_scenes(scenes: Sequence[Scene], spec: CubeSpec) -> list[ReadFailure]:
         policy = RetryPolicy.of(source)
         try:
             for band in sorted(scene.assets):
-                read_tiling(scene.assets[band].href, scene.access, policy)
+                asset = scene.assets[band]
+                read_tiling(asset.href, scene.access, policy, spec.cache, asset.version)
             band = min(scene.assets)
-            settle(scene, source)
+            settle(scene, source, spec.cache)
         except UnreadableFileError as error:
             if not source.may_skip(permanent=error.permanent):
                 raise UnreadableScenesError((error.as_failure(scene.id, band),)) from None

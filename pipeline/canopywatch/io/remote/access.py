@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 from canopywatch.io.remote import s3, signing, web
+from canopywatch.io.remote.cache import Cache, CachedFile
 from canopywatch.io.remote.ranges import RemoteFile
 from canopywatch.io.remote.responses import Piece, Span
 from canopywatch.io.remote.retry import BrokenFileError, RetryPolicy, UnreadableFileError
@@ -29,9 +31,16 @@ class Access:
     endpoint: Callable[[], str | None] = s3_endpoint
     """Returns the address of the store to which s3:// URLs lead."""
 
-    def open(self, url: str, policy: RetryPolicy) -> RemoteFile:
+    def open(self, url: str, policy: RetryPolicy, cached: CachedFile | None = None) -> RemoteFile:
         """Return the file at `url`, whose header is fetched unless it is cached."""
-        return RemoteFile(url, self.location(url), lambda span: self.fetch(url, span, policy))
+        request = partial(self.fetch, url, policy=policy)
+        if cached:
+            return RemoteFile(url, cached.name, partial(cached.fetch, request=request))
+        return RemoteFile(url, self.location(url), request)
+
+    def cached(self, url: str, cache: Cache | None, version: str) -> CachedFile | None:
+        """Return what `cache` keeps of the file at `url`, of which its item states `version`."""
+        return CachedFile(cache, self.location(url), version) if cache else None
 
     def location(self, url: str) -> str:
         """Return the name under which a file is cached. An s3:// URL does not name its store."""
