@@ -1,5 +1,6 @@
 """Reading the fields of an item and its assets, in STAC 1.0 or 1.1."""
 
+import hashlib
 import json
 import math
 import re
@@ -68,6 +69,19 @@ def locate_asset(item: Json, key: str, base: str) -> tuple[str, str]:
             href = resolve(written, selves[0]) if is_absolute else href
     access = access_of(item, key, href)
     return (href.partition("?")[0] if access == "planetary-computer" else href), access
+
+
+def stated_version(item: Json, key: str, href: str) -> str:
+    """Return a digest of what an item says of a remote asset's version, or "" if nothing."""
+    asset, properties = item["assets"][key], item.get("properties") or {}
+    stated = [asset.get(name) for name in ("file:checksum", "file:size", "created", "updated")]
+    # Catalogues also update an item for its metadata's sake, so a checksum is the better sign.
+    if not asset.get("file:checksum"):
+        names = ("created", "updated", "version", "s2:generation_time", "processing:datetime")
+        stated += [properties.get(name) for name in names]
+    if not (is_remote(href) and any(stated)):
+        return ""
+    return hashlib.sha256(json.dumps(stated, default=str).encode()).hexdigest()[:12]
 
 
 def declared_asset(

@@ -14,7 +14,7 @@ from canopywatch.core.scenes import Asset, Scene, SkipKind
 from canopywatch.core.signals import QUALITY
 from canopywatch.errors import ReadFailure, UnreadableScenesError
 from canopywatch.io.rasters import Header, read_raster
-from canopywatch.io.remote import RetryPolicy, UnreadableFileError
+from canopywatch.io.remote import Cache, RetryPolicy, UnreadableFileError
 from canopywatch.job import Source
 
 ORIGIN, FILE_BYTES = "canopywatch:origin", "canopywatch:file_bytes"
@@ -38,6 +38,7 @@ class ItemParser:
     first: date
     last: date
     tile: str | None
+    cache: Cache | None = None
 
     def parse(self, item: Json, base: str) -> Scene | None:
         """Return an item's scene, or None if it is of another sensor, time or place.
@@ -58,7 +59,7 @@ class ItemParser:
         cloud = fields.number(properties.get("eo:cloud_cover")) if sensor.quality_dtype else None
         self._apply_filters(taken, cloud)
         instrument = sensors.instrument_for(item, sensor)
-        described = _ItemAssets(item, base, sensor, self.source)
+        described = _ItemAssets(item, base, sensor, self.source, self.cache)
         assets = described.by_band(instrument)
         if not any(map(self.overlap.with_pixels, assets.values())):
             return None
@@ -116,6 +117,7 @@ class _ItemAssets:
     base: str
     sensor: Sensor
     source: Source
+    cache: Cache | None
     accesses: set[str] = field(default_factory=set)
     scalings: list[values.Scaling] = field(default_factory=list)
     scaling_if_large: tuple[float, float, bool] | None = None
@@ -151,6 +153,8 @@ class _ItemAssets:
             except UnreadableFileError as error:
                 raise unreadable(error.as_failure(item["id"], band), source) from None
             asset = fields.inspected_asset(item, key, href, header, layer.index, source.scene_crs)
+        if version := fields.stated_version(item, key, href):
+            asset = replace(asset, version=version)
         if size := item["assets"][key].get(FILE_BYTES):
             asset = replace(asset, file_bytes=size)
         if band == QUALITY:
@@ -180,7 +184,10 @@ class _ItemAssets:
         href, access = fields.locate_asset(self.item, key, self.base)
         if href not in self._headers:
             policy = RetryPolicy.of(self.source)
-            self._headers[href] = read_raster(href, Header.of, access=access, policy=policy)
+            version = fields.stated_version(self.item, key, href)
+            self._headers[href] = read_raster(
+                href, Header.of, access=access, policy=policy, cache=self.cache, version=version
+            )
         return self._headers[href]
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 
 import shapely
 
@@ -115,4 +116,4 @@ def _file_of(item: Json, key: str, base: str) -> tuple[Asset, str]:
     asset = fields.declared_asset(item, key, href, None)
     if asset is None:
         asset = fields.inspected_asset(item, key, href, read_raster(href, Header.of, access=access))
-    return asset, access
+    return replace(asset, version=fields.stated_version(item, key, href)), access

@@ -17,7 +17,7 @@ from canopywatch.catalog.providers import locate_catalog
 from canopywatch.core.scenes import Scene, SkipKind, SkippedScene
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
-from canopywatch.io.remote import RetryPolicy
+from canopywatch.io.remote import Cache, RetryPolicy
 from canopywatch.job import Source
 from canopywatch.job.area import WORLDCOVER
 from canopywatch.job.values import as_list
@@ -50,16 +50,18 @@ def find_scenes(
     tile: str | None = None,
     periods: Sequence[Days] = (),
     narrowing: Narrowing | None = None,
+    cache: Cache | None = None,
 ) -> Found:
     """Find the scenes over `lonlat`, an area in degrees, from `first` to `last` inclusive.
 
     With `tile`, Sentinel-2 scenes of other tiles are left out. With `periods`, an API is asked
     only for those parts of the time. `narrowing` is that of an earlier search of the same API.
+    `cache` keeps the headers that are read where an item does not describe its files.
     The result does not depend on the order in which items come.
     """
     sensor = source.sensor or "sentinel-2"
     location, collection = locate_catalog(source.catalog, source.collection, sensor)
-    parser = ItemParser(source, Overlap(lonlat), first, last, tile)
+    parser = ItemParser(source, Overlap(lonlat), first, last, tile, cache)
     if is_folder_of_scenes(location):
         folder = FolderListing(location, source, first, last)
         found = _parse_all(folder, parser)

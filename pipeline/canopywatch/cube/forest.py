@@ -15,6 +15,7 @@ from canopywatch.cube.region import Region, read_polygons
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError, redact
 from canopywatch.io.rasters import Raster
+from canopywatch.io.remote import Cache
 from canopywatch.io.resampling import BY_GROUND, exact_centres, sample_masked
 from canopywatch.io.vectors import VECTOR_SUFFIXES, suffix_of
 from canopywatch.job import Area, LandCover
@@ -46,7 +47,9 @@ class Forest(Protocol):
         """Return a bool (y, x) array of the pixels whose centre is forest. Valid in the area."""
 
 
-def open_forest(area: Area, region: Region, year: int, catalog: str | None = None) -> Forest:
+def open_forest(
+    area: Area, region: Region, year: int, catalog: str | None = None, cache: Cache | None = None
+) -> Forest:
     """Check the mask of `area`.
 
     `year`, when monitoring starts, picks among land-cover maps. `catalog` is that of the scenes,
@@ -66,7 +69,7 @@ def open_forest(area: Area, region: Region, year: int, catalog: str | None = Non
     if isinstance(mask, LandCover) or mask == WORLDCOVER:
         if mask == WORLDCOVER and not area.forest_classes and area.forest_min is None:
             area = area.model_copy(update={"forest_classes": _WORLDCOVER_FOREST})
-        return _open_rasters(_land_cover_tiles(mask, region, year, catalog), area, region)
+        return _open_rasters(_land_cover_tiles(mask, region, year, catalog, cache), area, region)
     return _open_rasters((Raster(mask, _ROLE),), area, region)
 
 
@@ -112,7 +115,7 @@ class _RasterForest:
 
 
 def _land_cover_tiles(
-    mask: LandCover | str, region: Region, year: int, catalog: str | None
+    mask: LandCover | str, region: Region, year: int, catalog: str | None, cache: Cache | None
 ) -> tuple[Raster, ...]:
     from canopywatch.catalog import land_cover  # slow to import, and workers never search
 
@@ -120,7 +123,7 @@ def _land_cover_tiles(
         found = land_cover.find_assets(mask, region.lonlat, year)
     else:
         found = land_cover.find_worldcover(region.lonlat, year, catalog)
-    return tuple(Raster(asset.href, _ROLE, access) for asset, access in found)
+    return tuple(Raster(asset.href, _ROLE, access, cache, asset.version) for asset, access in found)
 
 
 def _open_rasters(tiles: tuple[Raster, ...], area: Area, region: Region) -> Forest:

@@ -38,7 +38,13 @@ def open_site(job: Job) -> Site:
         check_size(region, job.area.resolution)
     return Site(
         region,
-        open_forest(job.area, region, job.period.monitor_start.year, job.source.catalog),
+        open_forest(
+            job.area,
+            region,
+            job.period.monitor_start.year,
+            job.source.catalog,
+            job.compute.piece_cache,
+        ),
         tuple(open_terrain(source.dem, region) if source.dem else None for source in job.sources),
     )
 
@@ -49,7 +55,9 @@ def search(job: Job, region: Region) -> tuple[list[Scene], list[SkippedScene]]:
     skipped: list[SkippedScene] = []
     first, last = job.period.history_start, job.period.last_day
     for number, source in enumerate(job.sources):
-        found = find_scenes(source, region.lonlat, first, last, tile=region.tile)
+        found = find_scenes(
+            source, region.lonlat, first, last, tile=region.tile, cache=job.compute.piece_cache
+        )
         scenes += [replace(scene, source=number) for scene in found.scenes]
         skipped += found.skipped
     return scenes, skipped

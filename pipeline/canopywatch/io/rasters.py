@@ -115,6 +115,9 @@ class Raster:
     role: str
     """What messages call it, such as "forest mask"."""
     access: str = "plain"
+    cache: Cache | None = None
+    """Only for a catalogue's files, since users replace their own under the same address."""
+    version: str = ""
 
     def __str__(self) -> str:
         return f"{self.role} {redact(self.href)}"
@@ -127,7 +130,9 @@ class Raster:
         """Open the file and return `read(dataset)`. A failure names the role and a remedy."""
         if not self.is_local:
             try:
-                return read_raster(self.href, read, access=self.access)
+                return read_raster(
+                    self.href, read, access=self.access, cache=self.cache, version=self.version
+                )
             except UnreadableFileError as error:
                 raise SourceError(
                     f"Cannot read the {self.role}: {error}. Check the address and the file."

@@ -51,7 +51,9 @@ def search_sources(job: Job, region: Region, earlier: Manifest | None) -> Search
             is_partial = True
         else:
             days = job.period.history_start, job.period.last_day
-            found = find_scenes(source, region.lonlat, *days, tile=region.tile)
+            found = find_scenes(
+                source, region.lonlat, *days, tile=region.tile, cache=job.compute.piece_cache
+            )
             records += _first_record(job, number, found)
         scenes += [replace(scene, source=number) for scene in found.scenes]
         skipped += found.skipped
@@ -100,7 +102,14 @@ def _update(
     periods = [*slices, (recent, last)]
     narrowing = Narrowing(record.collection, record.parameters)
     found = find_scenes(
-        source, region.lonlat, first, last, tile=region.tile, periods=periods, narrowing=narrowing
+        source,
+        region.lonlat,
+        first,
+        last,
+        tile=region.tile,
+        periods=periods,
+        narrowing=narrowing,
+        cache=job.compute.piece_cache,
     )
 
     vanished = set(earlier.record.scenes.vanished)
