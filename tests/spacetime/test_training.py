@@ -62,7 +62,9 @@ def test_the_vote_is_scikit_learns():
 @pytest.mark.parametrize("name", NERVOUS)
 def test_a_screen_drops_false_alarms_and_keeps_the_clearing(lesson, points, tmp_path, name):
     keys = trained(lesson, points, tmp_path, **NERVOUS[name])
-    bare = NERVOUS[name] | ({"percentile": 5} if name == "extremes" else {"window": None})
+    # A screen changes these defaults, so the detector without it must name them.
+    implied = {"percentile": 5} if name == "extremes" else {"window": None, "rule": "joint"}
+    bare = NERVOUS[name] | implied
     bare = {key: value for key, value in bare.items() if value}
     before, after = (detect(woods(), **one) for one in (bare, keys))
     stable = np.ones(before.status.shape, bool)
