@@ -12,6 +12,7 @@ from canopywatch.core.observations import ALL, Floats, Observations, select_date
 from canopywatch.detectors.base import Observer
 from canopywatch.detectors.controlled import ControlledCusum
 from canopywatch.detectors.filters import Filters
+from canopywatch.state.arrays import compress
 from support import weighted_rule
 from support.stands import START, calendar, day, detect, forest, with_blue
 
@@ -77,6 +78,29 @@ def test_any_split_of_the_dates_gives_the_same_bits(eventful):
         state = METHOD.advance(select_dates(observations, slice(first, last)), state)
     whole = METHOD.advance(observations, None)
     assert {k: v.tobytes() for k, v in state.items()} == {k: v.tobytes() for k, v in whole.items()}
+
+
+def test_the_stored_state_is_smaller_than_under_the_controlled_rule():
+    observations = observe(with_blue(forest(calendar(30), shape=(32, 32))))
+    earlier = ControlledCusum(Filters(CONTROLLED, METHOD.signals, START))
+    own, other = (
+        sum(len(compress(values)) for values in method.advance(observations, None).values())
+        for method in (METHOD, earlier)
+    )
+    assert own < 0.85 * other
+
+
+@pytest.mark.parametrize("blue_begins", [-1080, -100, 0])
+def test_blue_is_learnt_without_a_history_and_anew_after_a_clearing(blue_begins):
+    days = calendar(15, years=4)
+    loss, haze = (days >= 450) * (np.arange(5) == 0), 0.04 * np.isin(days, [420, 1380])
+    cube = with_blue(forest(days, loss), 1.5 * loss, haze)
+    cube["B02"] = cube.B02.where(days >= blue_begins)
+    METHOD.advance(observe(cube), None, reports := Reports())
+    monitored = days[days >= 0]
+    is_judged = (monitored >= 390) & (monitored < 450) | (monitored > 1100)
+    weights, is_hazy = reports["haze_weight"][is_judged], haze[days >= 0][is_judged] > 0
+    assert (weights[is_hazy] < 0.5).all() and (weights[~is_hazy].mean(axis=0) > 0.85).all()
 
 
 @pytest.mark.parametrize("every", [5, 30])

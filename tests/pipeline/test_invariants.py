@@ -89,6 +89,6 @@ def test_blocks_shrink_for_small_workers(job):
     west, _, _, north = job.area.bbox
     large = job.replace(area={"bbox": (west, north - 50_000, west + 50_000, north), "crs": 32633})
     setup = set_up(large, open_site(large))
-    sizes = [choose_block_size(setup, 2, mib * 2**20) for mib in (4000, 1000, 600)]
+    sizes = [choose_block_size(setup, 2, mib * 2**20) for mib in (4000, 900, 600)]
     assert sizes[0] == 1024 > sizes[1] > sizes[2]
-    assert PROCESS_BYTES + block_bytes(setup, sizes[1]) < 1000 * 2**20
+    assert PROCESS_BYTES + block_bytes(setup, sizes[1]) < 900 * 2**20

@@ -23,7 +23,7 @@ def design(days, harmonics):
     return np.column_stack([np.ones(len(days)), *waves])
 
 
-def irls(days, z, harmonics, min_sigma):
+def irls(days, z, harmonics, min_sigma, huber_rounds=500):
     """x, P and R from the valid observations z."""
     A = design(days, harmonics)
 
@@ -35,7 +35,7 @@ def irls(days, z, harmonics, min_sigma):
         return r / max(np.median(np.abs(r)) / 0.6745, 1e-12)
 
     x = fit(np.ones(len(z)))
-    for _ in range(500):
+    for _ in range(huber_rounds):
         before, x = x, fit(np.minimum(1, 1.345 / np.maximum(np.abs(scaled(x)), 1e-12)))
         if np.abs(x - before).max() < 1e-9:
             break

@@ -13,6 +13,7 @@ from support.equations import design, irls
 GATE = norm.ppf(0.995)
 CAP, DRIFT, THRESHOLD = 2.2, 0.8, 4.4
 Q = np.diag([1.5e-4, *[3e-4] * 4])
+STEADY_P = np.sqrt(10 * Q * [1, 2, 2, 2, 2])
 SIGNALS = ("B04", "B11", "B12", "NDMI", "NDVI")
 
 
@@ -24,12 +25,13 @@ class Innovations(NamedTuple):
     season: np.ndarray
 
 
-def innovations(days, z, min_sigma):
+def innovations(days, z, min_sigma, is_steady=False):
     """Filter a signal that rises with disturbance, against the median of all its pixels."""
     seen, A = np.isfinite(z), design(days, 2)
     histories = (days < 0) & seen.T
     fits = [
-        irls(days[own], one[own], 2, min_sigma) for one, own in zip(z.T, histories, strict=True)
+        irls(days[own], one[own], 2, min_sigma, 1 if is_steady else 500)
+        for one, own in zip(z.T, histories, strict=True)
     ]
     x, P, R = map(np.array, zip(*fits, strict=True))
     course = np.rint(x * 8 / min_sigma)
@@ -38,6 +40,7 @@ def innovations(days, z, min_sigma):
         C = R
         if day >= 0:
             P = P + (seen[t] * (day - last) * R)[:, None, None] * Q
+            P = R[:, None, None] * STEADY_P if is_steady else P
             last, C = np.where(seen[t], day, last), P @ h @ h + R
         y = z[t] - x @ h
         clear = np.sort(y[seen[t]])
@@ -70,7 +73,8 @@ def added(S, E, w, drift):
 def scores(days, bands):
     """Return the score before any alert resets it, and the haze weight, of each clear view."""
     red, near, short = bands["B04"], bands["B8A"], bands["B11"]
-    found = {name: innovations(days, bands[name], 0.01) for name in ("B02", *SIGNALS[:3])}
+    found = {name: innovations(days, bands[name], 0.01) for name in SIGNALS[:3]}
+    found["B02"] = innovations(days, bands["B02"], 0.01, is_steady=True)
     for name, other in (("NDMI", short), ("NDVI", red)):
         found[name] = innovations(days, (other - near) / (other + near), 0.02)
     e, whole_e = (np.array([getattr(found[s], key) for s in SIGNALS]) for key in ("e", "whole_e"))

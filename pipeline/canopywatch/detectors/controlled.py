@@ -102,10 +102,10 @@ class ControlledCusum:
         """Whether it tests views for haze and for loss that darkens."""
         return judges_colour(self.filters.detector, self.signals)
 
-    def filtered(self, observations: Observations) -> tuple[Signal, ...]:
-        """Return the watched signals, and then the bands that only tell haze."""
+    def all_filters(self, observations: Observations) -> Filters:
+        """Return the watched signals' filters, and steady ones for bands that only tell haze."""
         bands = weights.haze_bands(observations, self.signals) if self.judges_colour else ()
-        return (*self.watched, *map(self.filters.detector.signal, bands))
+        return replace(self.filters, signals=(*self.signals, *bands), steady=bands)
 
     @property
     def _weights_length(self) -> int:
@@ -127,21 +127,20 @@ class ControlledCusum:
         return [tracks.sensor_slot(slot, n, len(self.signals)) for n in np.unique(self.sensors)]
 
     def bytes_per_pixel(self, dates: int) -> float:
-        blue = kalman.state_length(self.filters.detector.harmonics) if self.judges_colour else 0
+        blue = self.judges_colour * kalman.state_length(self.filters.detector.harmonics, True)
         rows = self._scan_length + self._life_length + self._weights_length
         tiles = pooling.bytes_per_pixel(len(self.signals), dates) if self.is_weighted else 0
         return 1.25 * (self.filters.bytes_per_pixel + 4 * blue) + 4 * rows + tiles
 
     def start(self, observations: Observations) -> State:
         """Fit the history, and choose the control's sample and classes from it."""
-        filtered, shape = self.filtered(observations), observations.forest.shape
-        filters = replace(self.filters, signals=tuple(s.name for s in filtered))
+        filters, shape = self.all_filters(observations), observations.forest.shape
         state = filters.fit(observations)
         if self.is_weighted:
             history.forget_cleared(filters, self.watched, observations, state)
         is_seen = self.filters.coverage(state, shape)[0] != Status.NO_DATA
         state["sample"] = control.choose_sample(observations.forest & is_seen, observations.cells)
-        for signal in filtered:
+        for signal in map(filters.detector.signal, filters.signals):
             fitted = state[filter_key(signal.name)]
             x = fitted[kalman.SLOTS :][: 2 * self.filters.detector.harmonics + 1]
             course = np.rint(x * np.float32(COURSE_STEPS / signal.min_sigma))
@@ -150,7 +149,9 @@ class ControlledCusum:
             course[:, fitted[kalman.JOIN_DAY] != kalman.JOINED] = np.nan
             factor = observations.series(signal.name).factor
             classes = control.classify(course, factor, state["sample"], observations.cells)
-            state |= {_course_key(signal): course, control.class_key(signal.name): classes}
+            state[control.class_key(signal.name)] = classes
+            if signal in self.watched:
+                state[_course_key(signal)] = course
 
         state["scan"] = np.zeros((self._scan_length, *shape), np.float32)
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
@@ -185,11 +186,12 @@ class ControlledCusum:
     def _follow_alerts(
         self, observations: Observations, state: State, days: np.ndarray, design: np.ndarray
     ) -> None:
-        scan, lives = pooling.merged_scan(state, len(self.signals)), state["life"]
-        new = np.nonzero((scan[cusum.ALERTS] > 0) & (lives[slots.KIND] == 0) & observations.forest)
-        lives[slots.KIND][new] = self._first_kinds(scan, new)
-        courses = {signal: state[_course_key(signal)] for signal in self.watched}
-        life.follow(observations, days, design, courses, scan[cusum.CHANGE_DAY], lives)
+        lives, courses = state["life"], {s: state[_course_key(s)] for s in self.watched}
+        with pooling.merged_scan(state, len(self.signals)) as scan:
+            is_new = (scan[cusum.ALERTS] > 0) & (lives[slots.KIND] == 0)
+            new = np.nonzero(is_new & observations.forest)
+            lives[slots.KIND][new] = self._first_kinds(scan, new)
+            life.follow(observations, days, design, courses, scan[cusum.CHANGE_DAY], lives)
 
     def _first_kinds(self, scan: np.ndarray, pixels: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return the kind at confirmation of the alerted `pixels`, given as rows and columns."""
@@ -201,7 +203,14 @@ class ControlledCusum:
         return scan[tracks.RUN + 2 * count :][:count]
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
-        scan = pooling.merged_scan(state, len(self.signals))
+        with pooling.merged_scan(state, len(self.signals)) as scan:
+            layers = self._layers_of(state, scan)
+        if self.is_weighted:
+            intact = layers[LAST_INTACT_DATE.name]
+            pooling.enter_intact_dates(state, self.filters.monitor_start, intact)
+        return layers
+
+    def _layers_of(self, state: State, scan: np.ndarray) -> dict[str, np.ndarray]:
         lives, start = state["life"], self.filters.monitor_start
         status, last_observed = self.filters.coverage(state, scan.shape[1:])
         is_watched = status == Status.STABLE
@@ -237,7 +246,6 @@ class ControlledCusum:
                 scan[cusum.ALERTS] > 0, scan[self._onset_slot + onset.INTACT_DAY], np.nan
             )
             layers[LAST_INTACT_DATE.name] = as_yyyymmdd(intact, start)
-            pooling.enter_intact_dates(state, start, layers[LAST_INTACT_DATE.name])
             began = lives[slots.WORSENED_ONSET_DAY]
             layers[WORSENED_ONSET_DATE.name] = as_yyyymmdd(began, start, worsened > 0)
             is_open = status == Status.PROVISIONAL
@@ -269,23 +277,33 @@ class _Scan:
     observer: Observer
 
     def __post_init__(self) -> None:
-        shape, filtered = self.observations.forest.shape, self.method.filtered(self.observations)
+        shape, filters = self.observations.forest.shape, self.method.all_filters(self.observations)
+        filtered = tuple(map(filters.detector.signal, filters.signals))
         self.series = {signal: self.observations.series(signal.name) for signal in filtered}
         self.bands, columns = self.observations.cells.spans(shape)
         self.cell_columns = np.arange(len(columns)).repeat([c.stop - c.start for c in columns])
         self.by_factor = [[s for s in filtered if self.series[s].factor == n] for n in (1, 2)]
-        self.quantities = 5 if self.observer is not NO_OBSERVER or self.method.judges_colour else 3
-        self.tested = slice(int(np.searchsorted(self.days, -TESTED_HISTORY_DAYS)), None)
-        self.height = strip_height(shape, len(self.days))
+        last = EXCUSED if self.method.judges_colour else INNOVATION
+        self.quantities = 1 + (last if self.observer is NO_OBSERVER else DEVIATION)
+        # The early dates, before those that are tested, only tell the watched signals' noise.
+        self.early = int(np.searchsorted(self.days, -TESTED_HISTORY_DAYS))
+        self.tested = self.days[self.early :]
+        self.skipped = {s: self.early if s.name in filters.steady else 0 for s in filtered}
+        self.settings = {s: filters.settings(s.name) for s in filtered}
+        # The weighted rule has more results for each pixel, and reads them more often.
+        share = 0.5 if self.method.is_weighted else 1
+        self.height = strip_height(shape, len(self.days), share)
         self.is_pooled = pooling.TILES in self.state
         if self.is_pooled:
             self.height += -self.height % pooling.SIDE
         self.order = [*self.by_factor[0], *self.by_factor[1]]
         self.places = np.array([self.order.index(signal) for signal in self.method.watched])
-        per_group = len(self.days) * self.quantities
+        self.per_group = self.early + len(self.tested) * self.quantities
         # By resolution, the filters' results as (y, signal, …), in the order that the scan reads.
         self.buffers = [
-            aligned((self.height // n, len(group), -(-shape[1] // n // WIDTH) * per_group, WIDTH))
+            aligned(
+                (self.height // n, len(group), -(-shape[1] // n // WIDTH) * self.per_group, WIDTH)
+            )
             for n, group in enumerate(self.by_factor, 1)
         ]
 
@@ -293,21 +311,20 @@ class _Scan:
         controls = {signal: self._measure_control(signal) for signal in self.series}
         name = stress.stressed_signal(self.method.signals)
         leading = controls[self.method.watched[self.method.signals.index(name)]]
-        stress.extend(self.state, self.days[self.tested], leading[self.tested, ..., STRESS])
+        stress.extend(self.state, self.tested, leading[self.early :, ..., STRESS])
         columns = self.cell_columns[-1] + 1
         for number, band in enumerate(self.bands):
             cells = slice(number * columns, (number + 1) * columns)
             tables = {
-                signal: table[:, cells].reshape(len(table), -1, table.shape[-1])
+                signal: table[:, cells].reshape(len(table), columns * CLASSES, table.shape[-1])
                 for signal, table in controls.items()
             }
-            tested = self.days[self.tested]
-            pool = self.is_pooled and pooling.Pool(self.state, self.observations, band, tested)
+            pool = self.is_pooled and pooling.Pool(self.state, self.observations, band, self.tested)
             for rows in self._strips(band):
                 results = {s: self._filter(s, rows, table) for s, table in tables.items()}
                 reports = self._scan(rows)
                 if pool:
-                    pool.add(rows, self.buffers, self.places, len(self.days))
+                    pool.add(rows, self.buffers, self.places, self.quantities)
                 if self.observer is not NO_OBSERVER:
                     self._report(results, reports, rows)
             if pool:
@@ -319,9 +336,12 @@ class _Scan:
             if self.observations.forest[rows].any():
                 yield rows
 
+    def _dates(self, signal: Signal) -> slice:
+        return slice(self.dates.start + self.skipped[signal], None)
+
     def _arguments(self, signal: Signal) -> tuple:
-        settings = self.method.filters.settings(signal.name)
-        return self.design, self.days, settings, np.float32(signal.direction)
+        own, direction = slice(self.skipped[signal], None), np.float32(signal.direction)
+        return self.design[own], self.days[own], self.settings[signal], direction
 
     def _measure_control(self, signal: Signal) -> np.ndarray:
         filters, classes = (
@@ -330,29 +350,37 @@ class _Scan:
         )
         cells, arguments = len(self.bands) * (self.cell_columns[-1] + 1), self._arguments(signal)
         series, sample = self.series[signal], self.state["sample"]
-        return control.measure(series, self.dates, arguments, filters, classes, sample, cells)
+        dates = self._dates(signal)
+        return control.measure(series, dates, arguments, filters, classes, sample, cells)
 
     def _filter(self, signal: Signal, rows: slice, table: np.ndarray) -> np.ndarray:
-        """Filter one signal in a strip, and return its part of the buffers."""
+        """Filter one signal in a strip. Returns a view of the results on the tested dates, as
+        (y, group of lanes, date, quantity, lane)."""
         series, state = self.series[signal], self.state
         factor = series.factor
         own = slice(rows.start // factor, rows.stop // factor)
         place = self.by_factor[factor - 1].index(signal)
         results = self.buffers[factor - 1][: own.stop - own.start, place]
         classes = state[control.class_key(signal.name)][own] + CLASSES * self.cell_columns[::factor]
+        filters = state[filter_key(signal.name)]
+        course = state.get(_course_key(signal), filters[:0])
         filter_with_control(
-            by_row(adjacent(series.read(own, self.dates))),
+            by_row(adjacent(series.read(own, self._dates(signal)))),
             *self._arguments(signal),
             table,
             classes[:, np.newaxis].astype(np.float32),
-            by_row(state[filter_key(signal.name)][:, own]),
-            by_row(state[_course_key(signal)][:, own]),
+            by_row(filters[:, own]),
+            by_row(course[:, own]),
+            self.early - self.skipped[signal],
+            self.quantities,
             results,
         )
+        results = results.reshape(len(results), -1, self.per_group, WIDTH)[:, :, self.early :]
+        results = results.reshape(*results.shape[:2], len(self.tested), self.quantities, WIDTH)
         if self.method.is_weighted and signal.is_radar:
             # Frost darkens all forest as much as a felling does, so radar never evades the control.
-            whole = results[:, UNCONTROLLED :: self.quantities]
-            np.minimum(whole, results[:, CONTROLLED :: self.quantities], out=whole)
+            whole = results[..., UNCONTROLLED, :]
+            np.minimum(whole, results[..., CONTROLLED, :], out=whole)
         return results
 
     def _scan(self, rows: slice) -> np.ndarray:
@@ -370,14 +398,14 @@ class _Scan:
             detector.clip * weights.BLUE_CAP,
             weights.BLUE_DISCOUNT,
             weights.BLUE_DRIFT,
-            -TESTED_HISTORY_DAYS,
         )
         named = {s.name: n for n, s in enumerate(self.order) if self.method.judges_colour}
         roles = np.array([named.get(name, -1) for name in weights.ROLES])
         weighed = self.state[weights.WEIGHTS][:, rows] if self.method.is_weighted else scan[:0]
-        reported = 0 if self.observer is NO_OBSERVER else tracks.REPORTS * len(self.days)
+        kinds = 0 if self.observer is NO_OBSERVER else tracks.REPORTS
+        reported = kinds * len(self.tested)
         reports, greenness = np.empty((reported, *scan.shape[1:]), "f4"), self._greenness(rows)
-        fine, coarse = (np.moveaxis(buffer, 0, -2) for buffer in self.buffers)
+        fine, coarse = (buffer.transpose(1, 2, 0, 3) for buffer in self.buffers)
         # Even rows and odd rows take turns, since they share their coarse rows.
         step = 2 if len(coarse) else 1
         for part in (np.s_[..., first : scan.shape[1] : step, :] for first in range(step)):
@@ -386,6 +414,7 @@ class _Scan:
             tracks.scan_tracks(
                 by_row(fine[part]),
                 by_row(shared),
+                self.early,
                 self.places,
                 self.method.sensors,
                 roles,
@@ -398,7 +427,7 @@ class _Scan:
                 np.arange(reported),
                 out=by_row(reports[part]),
             )
-        return reports.reshape(-1, len(self.days), *scan.shape[1:])
+        return reports.reshape(kinds, len(self.tested), *scan.shape[1:])
 
     def _greenness(self, rows: slice) -> np.ndarray:
         """Return the course that tells when pixels are in leaf, or else one without seasons."""
@@ -412,14 +441,13 @@ class _Scan:
 
     def _as_images(self, signal: Signal, results: np.ndarray) -> list[np.ndarray]:
         """Rearrange what `_filter` returns into a (time, y, x) array for each quantity."""
-        factor, shape = self.series[signal].factor, (self.quantities, len(self.days), len(results))
-        groups = results.reshape(len(results), -1, len(self.days), self.quantities, WIDTH)
-        images = groups.transpose(3, 2, 0, 1, 4).reshape(*shape, -1)
+        factor, images = self.series[signal].factor, results.transpose(3, 2, 0, 1, 4)
+        images = images.reshape(*images.shape[:3], images.shape[3] * WIDTH)
         images = images[..., : self.observations.forest.shape[1] // factor]
         return list(images if factor == 1 else map(doubled, images))
 
     def _report(self, results: dict[Signal, np.ndarray], reports: np.ndarray, rows: slice) -> None:
-        monitored = self.days >= 0
+        monitored = self.tested >= 0
         by_signal = [self._as_images(signal, results[signal]) for signal in self.method.watched]
         for name, quantity in _REPORTED.items():
             images = [values[quantity] for values in by_signal]

@@ -17,6 +17,8 @@ from canopywatch.kernels.pixels import adjacent, doubled
 STRIP_PIXELS, STRIP_DATES = 8192, 64
 """Floats exist for this many pixels at a time, so that they stay in the processor's cache. With
 fewer dates than these a strip has more pixels, since each call of a kernel has a fixed cost."""
+DROPPED_BITS = 8
+"""The weighted rule rounds away so many of the 24 bits of x and P, which saves storing a byte."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Filters:
     monitor_start: np.datetime64
     tolerance: float = TOLERANCE
     """The step, in sigmas, below which the Huber rounds of the history's fit end."""
+    steady: tuple[str, ...] = ()
+    """Those of the `signals` whose filters are steady, and whose fit has a single Huber round."""
 
     @property
     def bytes_per_pixel(self) -> float:
@@ -53,12 +57,18 @@ class Filters:
 
     def start(self, observations: Observations) -> State:
         """Return empty filters for a block, as (slot, y, x) at each signal's resolution."""
-        length = kalman.state_length(self.detector.harmonics)
+        harmonics = self.detector.harmonics
         height, width = observations.forest.shape
         factors = {name: observations.series(name).factor for name in self.signals}
         return {
             filter_key(name): np.full(
-                (length, height // factor, width // factor), np.nan, np.float32
+                (
+                    kalman.state_length(harmonics, name in self.steady),
+                    height // factor,
+                    width // factor,
+                ),
+                np.nan,
+                np.float32,
             )
             for name, factor in factors.items()
         }
@@ -80,6 +90,7 @@ class Filters:
         step = strip_height((height, width), len(days))
         shape = (2, len(self.signals), step, len(days) - split, width)
         buffer = np.empty(shape, np.float32).swapaxes(2, 3)
+        settings = {name: self.settings(name) for name in self.signals}
 
         for top in range(0, height, step):
             rows = slice(top, min(top + step, height))
@@ -97,7 +108,7 @@ class Filters:
                 by_row(stored)[:], *results = kalman.filter_pixels(
                     *(by_row(values[:split]), design[:split], days[:split]),
                     *(by_row(values[split:]), design[split:], days[split:]),
-                    self.settings(name),
+                    settings[name],
                     by_row(stored),
                     out=(None, *out),
                 )
@@ -129,14 +140,19 @@ class Filters:
             detector.q_trend,
             detector.q_season,
             detector.relearn,
-            self.tolerance,
+            np.inf if name in self.steady else self.tolerance,
+            name in self.steady,
+            DROPPED_BITS if detector.rule == "weighted" else 0,
         )
         return np.array(settings, np.float32)
 
 
-def strip_height(shape: tuple[int, ...], dates: int) -> int:
-    """Return the rows of a block that are filtered at once. They hold whole coarse pixels."""
-    usual = STRIP_PIXELS // shape[1]
+def strip_height(shape: tuple[int, ...], dates: int, share: float = 1) -> int:
+    """Return the rows of a block that are filtered at once. They hold whole coarse pixels.
+
+    A strip takes this `share` of `STRIP_PIXELS`.
+    """
+    usual = int(share * STRIP_PIXELS) // shape[1]
     # A larger strip stays a small part of its block, so that `bytes_per_pixel` holds.
     larger = min(usual * (STRIP_DATES // max(dates, 1)), shape[0] // 16)
     return min(shape[0], max(2, max(usual, larger) // 2 * 2))
@@ -144,7 +160,8 @@ def strip_height(shape: tuple[int, ...], dates: int) -> int:
 
 def by_row(images: np.ndarray) -> np.ndarray:
     """View (…, y, x) as (y, …, x), since a gufunc loops over rows. With three axes, also back."""
-    return np.moveaxis(images, -2, 0)
+    rows = images.ndim - 2
+    return images.transpose(rows, *range(rows), rows + 1)
 
 
 def filter_key(signal: str) -> str:

@@ -6,7 +6,6 @@ called stable either.
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -15,8 +14,10 @@ from canopywatch.core.layers import STATUS, Status
 from canopywatch.core.observations import Observations, Series
 from canopywatch.detectors import control
 from canopywatch.detectors.base import NO_OBSERVER, Method, Observer, State
+from canopywatch.detectors.filters import by_row, strip_height
 from canopywatch.detectors.preprocessing import Wrapper, join_states, split_state
-from canopywatch.kernels.pixels import doubled
+from canopywatch.kernels import gaps
+from canopywatch.kernels.pixels import adjacent, doubled
 
 HIDDEN_DAYS = 60
 """A pixel is hidden once it has missed this many days in a row, beyond its usual gap."""
@@ -49,40 +50,49 @@ class HiddenGround(Wrapper):
     ) -> State:
         own, inner = split_state(state, _PREFIX)
         series, shape = observations.series(self.signal), observations.forest.shape
-        cells = [
-            tuple(slice(span.start // series.factor, span.stop // series.factor) for span in spans)
-            for spans in product(*observations.cells.spans(shape))
-        ]
+        bands, columns = (
+            [slice(span.start // series.factor, span.stop // series.factor) for span in spans]
+            for spans in observations.cells.spans(shape)
+        )
         if not own:
             image = shape[0] // series.factor, shape[1] // series.factor
-            own = {key: np.zeros(image, np.float32) for key in ("gap", "longest_gap")}
-            own["cell_day"] = np.full(len(cells), -np.inf)
-        gap, days = own["gap"], days_since(observations.times, self.monitor_start)
-        for date, shares in enumerate(_seen_shares(observations, series, len(cells))):
-            for cell in np.flatnonzero(shares):
-                spacing = min(days[date] - own["cell_day"][cell], LONGEST_SPACING)
-                gap[cells[cell]] += np.float32(spacing * shares[cell])
-                own["cell_day"][cell] = days[date]
-            gap *= np.isnan(series.read(dates=slice(date, date + 1))[0])
-            if days[date] < 0:
-                np.maximum(own["longest_gap"], gap, out=own["longest_gap"])
+            own = {"gaps": np.zeros((gaps.SLOTS, *image), np.float32)}
+            own["cell_day"] = np.full(len(bands) * len(columns), -np.inf)
+        days = days_since(observations.times, self.monitor_start)
+        missed = _missed_days(observations, series, days, own["cell_day"])
+        height = strip_height(own["gaps"].shape[1:], len(days))
+        for band, by_cell in zip(bands, np.split(missed, len(bands)), strict=True):
+            for top in range(band.start, band.stop, height):
+                rows = slice(top, min(top + height, band.stop))
+                values, stored = by_row(adjacent(series.read(rows))), by_row(own["gaps"][:, rows])
+                for cols, one in zip(columns, by_cell, strict=True):
+                    gaps.follow_gaps(values[..., cols], days, one, stored[..., cols])
         return join_states(own, _PREFIX, self.method.advance(observations, inner or None, observer))
 
     def read_layers(self, state: State) -> dict[str, np.ndarray]:
         own, inner = split_state(state, _PREFIX)
         layers = self.method.read_layers(inner)
         status = layers[STATUS.name]
-        excess = own["gap"] - USUAL_GAP_FACTOR * own["longest_gap"]
+        excess = own["gaps"][gaps.GAP] - USUAL_GAP_FACTOR * own["gaps"][gaps.LONGEST_GAP]
         if excess.shape != status.shape:
             excess = doubled(excess[np.newaxis])[0]
         status[(status == Status.STABLE) & (excess >= HIDDEN_DAYS)] = Status.UNSEEN
         return layers
 
 
-def _seen_shares(observations: Observations, series: Series, cell_count: int) -> np.ndarray:
-    """Return the share of each cell's forest that each date shows, as (time, cell)."""
+def _missed_days(
+    observations: Observations, series: Series, days: np.ndarray, cell_days: np.ndarray
+) -> np.ndarray:
+    """Return the days for which a missed view counts, as (cell, time).
+
+    `cell_days` holds the day of each cell's newest view, and is updated.
+    """
     sample = control.choose_sample(observations.forest, observations.cells)
-    shares = np.zeros((len(observations.times), cell_count))
+    missed = np.zeros((len(cell_days), len(days)), np.float32)
     for cell, members in control.by_cell(sample):
-        shares[:, cell] = np.isfinite(series.read_at(*sample[1:, members])).mean(axis=1)
-    return shares
+        shares = np.isfinite(series.read_at(*sample[1:, members])).mean(axis=1)
+        seen = np.flatnonzero(shares)
+        views = np.append(cell_days[cell], days[seen])
+        missed[cell, seen] = np.minimum(np.diff(views), LONGEST_SPACING) * shares[seen]
+        cell_days[cell] = views[-1]
+    return missed

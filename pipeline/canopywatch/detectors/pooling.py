@@ -5,7 +5,8 @@ another cell. The tiles have a state of their own, and their alerts join those o
 only when these are read. How the dates are split between calls therefore changes nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,7 +85,7 @@ class Pool:
 
     def __post_init__(self) -> None:
         numbers, dates = self.state[TILE_COLUMNS], len(self.days)
-        self.edges = np.searchsorted(numbers, np.arange(numbers[-1] + 2))
+        self.edges = np.searchsorted(numbers, np.arange(numbers[-1] + 2)).astype(np.uint32)
         self.forest = self.observations.forest
         inside = self.forest[self.band]
         counts = np.add.reduceat(inside, np.arange(0, len(inside), SIDE), 0, np.float32)
@@ -95,18 +96,18 @@ class Pool:
         self.own = np.zeros((len(inside), dates, len(numbers)), np.int8)
 
     def add(
-        self, rows: slice, buffers: Sequence[np.ndarray], places: np.ndarray, dates: int
+        self, rows: slice, buffers: Sequence[np.ndarray], places: np.ndarray, quantities: int
     ) -> None:
         """Pool a filtered strip, which begins a multiple of `SIDE` rows below the cells' top.
 
-        `buffers` are the fine and the coarse results on so many `dates`, which end with `days`.
+        `buffers` are the fine and the coarse results, with so many `quantities` on `days`.
         `places` are the watched signals' positions among them.
         """
         top = rows.start - self.band.start
         pooling.pool_rows(
             *buffers,
             places[self.state[POOLED_SIGNALS]],
-            dates,
+            quantities,
             self.forest[rows].astype(np.float32, order="C"),
             self.edges,
             np.ascontiguousarray(self.shares[top // SIDE :]),
@@ -126,14 +127,16 @@ class Pool:
             # In a cell without a control, every drought would be a faint step.
             if ((sampled >= span.start) & (sampled < span.stop)).any():
                 cell = _tiles_of(state[TILE_COLUMNS], span)
+                by_tile = np.moveaxis(tiles[..., cell], 0, -1).copy()
                 pooling.scan_tiles(
                     self.views[:, :, cell],
                     self.own[..., span],
                     self.days,
-                    np.moveaxis(tiles[..., cell], 0, -1),
+                    by_tile,
                     state[EXCESS][band, span],
                     scores[..., cell],
                 )
+                tiles[..., cell] = np.moveaxis(by_tile, -1, 0)
         if reported:
             self._report(scores, observer)
 
@@ -160,15 +163,30 @@ def _first_alerts(state: State) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarr
     return (rows[is_first], cols[is_first]), tiles[:, is_first]
 
 
-def merged_scan(state: State, signals: int) -> np.ndarray:
-    """Return the pixels' scan with the tiles' alerts entered in it. It is only to be read."""
+@contextmanager
+def merged_scan(state: State, signals: int) -> Iterator[np.ndarray]:
+    """Give the pixels' scan with the tiles' alerts entered in it, only to be read.
+
+    The alerts are entered in the state itself and taken out afterwards, which saves a large copy.
+    """
+    scan = state["scan"]
     if TILES not in state:
-        return state["scan"]
+        yield scan
+        return
     (rows, cols), tiles = _first_alerts(state)
-    if not len(rows):
-        return state["scan"]
-    scan, pooled = state["scan"].copy(), state[POOLED_SIGNALS]
-    own, day = scan[:, rows, cols], tiles[pooling.CHANGE_DAY]
+    own = scan[:, rows, cols]
+    try:
+        scan[:, rows, cols] = _with_alerts(own.copy(), tiles, state[POOLED_SIGNALS], signals)
+        yield scan
+    finally:
+        scan[:, rows, cols] = own
+
+
+def _with_alerts(
+    own: np.ndarray, tiles: np.ndarray, pooled: np.ndarray, signals: int
+) -> np.ndarray:
+    """Enter the alerts of their `tiles` in some pixels' `own` scan. Both are (slot, pixel)."""
+    day = tiles[pooling.CHANGE_DAY]
     since = np.where(own[cusum.ALERTS] > 0, own[cusum.CHANGE_DAY] - day, np.nan)
     has_later_event = since >= cusum.QUIET_DAYS
     has_later_event |= own[cusum.LATEST_CHANGE_DAY] > own[cusum.CHANGE_DAY]
@@ -183,8 +201,7 @@ def merged_scan(state: State, signals: int) -> np.ndarray:
     magnitudes = own[tracks.RUN + 2 * signals :][:signals]
     magnitudes[:] = np.nan
     magnitudes[pooled] = sums / np.where(counts > 0, counts, np.nan)
-    scan[:, rows, cols] = own
-    return scan
+    return own
 
 
 def enter_intact_dates(state: State, start: np.datetime64, layer: np.ndarray) -> None:

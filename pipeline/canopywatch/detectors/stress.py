@@ -120,11 +120,9 @@ def _standing_pixels(state: State, signals: Sequence[str], status: np.ndarray) -
     A class of which too little stands has none.
     """
     cells, rows, cols = state["sample"]
-    scan, classes, found = (
-        merged_scan(state, len(signals))[:, rows, cols],
-        state[class_key(stressed_signal(signals))],
-        status[rows, cols],
-    )
+    with merged_scan(state, len(signals)) as merged:
+        scan = merged[:, rows, cols]
+    classes, found = state[class_key(stressed_signal(signals))], status[rows, cols]
     # A hard drought makes forest provisional too, but by a sum that the control fully excuses.
     first = tracks.sensor_slot(tracks.FIRST_SUM, 0, len(signals))
     first_sums = scan[first : len(scan) - onset.SLOTS : tracks.SENSOR_SLOTS]

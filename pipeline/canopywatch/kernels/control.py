@@ -62,12 +62,13 @@ EXCUSED_RELEARN_DAYS = 550
 COURSE_STEPS = 8
 """A course's coefficients are whole numbers of this fraction of the noise floor, which compress."""
 
-# What the filter writes for each date. Only `explain` asks for the last two.
+# What the filter writes for each date. The scan needs the fourth only to judge colour, and only
+# `explain` asks for the last.
 CONTROLLED = 0  # the innovation less c, in deviations
 UNCONTROLLED = 1  # the whole innovation, in deviations that are widened by the noise floor
 INNOVATION = 2  # with the signal's own sign and unit, like the next two
-DEVIATION = 3
-EXCUSED = 4
+EXCUSED = 3
+DEVIATION = 4
 
 # What `measure_control` writes for each date and class.
 MEDIAN, BOUND, STRESS = range(3)
@@ -101,6 +102,15 @@ def _excuse(y: Lanes, C: Lanes, m: Lanes, bound: Lanes) -> Test:
 
 
 @step
+def _test_history(
+    model: Model, z: Lanes, design: np.ndarray, t: int, m: Lanes, bound: Lanes, direction: float
+) -> tuple[Mask, Test]:
+    """Do as `_observe` does for a date of the history, which changes no state."""
+    y = direction * (z - _expected(model, design, t))
+    return present(z) & is_ready(model), _excuse(y, model.slots[VARIANCE], m, bound)
+
+
+@step
 def _observe(
     model: Model,
     z: Lanes,
@@ -113,11 +123,10 @@ def _observe(
     settings: FilterSettings,
 ) -> tuple[Mask, Test]:
     """Take in one date. Returns which lanes were tested, and their test."""
+    if day < 0:
+        return _test_history(model, z, design, t, m, bound, direction)
     slots, seen, ready = model.slots, present(z), is_ready(model)
     tested = seen & ready
-    if day < 0:
-        y = direction * (z - _expected(model, design, t))
-        return tested, _excuse(y, slots[VARIANCE], m, bound)
 
     advance_time(model, seen, day, settings)
     expected, C = forecast(model, design, t)
@@ -154,6 +163,8 @@ def _look_up(
     m, bound = full(control[t, lowest, MEDIAN]), full(control[t, lowest, BOUND])
     for k in range(lowest + 1, highest + 1):
         m = where(classes >= k, control[t, k, MEDIAN], m)
+    # The classes of one cell share their bound.
+    for k in range((lowest // CLASSES + 1) * CLASSES, highest + 1, CLASSES):
         bound = where(classes >= k, control[t, k, BOUND], bound)
     return m, bound
 
@@ -196,7 +207,8 @@ def measure_control(
     `observed` is (date, pixel), with the pixels sorted by class, and each class begins at its
     entry in `starts`. `state` is a copy of the sample's filters, and is used up.
     """
-    settings, model, count = read_settings(options), new_model(design.shape[1]), observed.shape[1]
+    settings, count = read_settings(options), observed.shape[1]
+    model = new_model(design.shape[1], settings)
     classes, scratch = np.empty((1, count), np.float32), np.empty((2, count), np.float32)
     for k in range(CLASSES):
         classes[0, starts[k] : starts[k + 1]] = k
@@ -239,8 +251,8 @@ def measure_control(
 
 
 @gufunc(
-    "f4[:,:],f4[:,:],f4[:],f4[:],f4,f4[:,:,:],f4[:,:],f4[:,:],f4[:,:],f4[:,:],i8[:]",
-    "(m,p),(m,n),(m),(k),(),(m,c,a),(b,p),(s,p),(h,p),(r,w)->()",
+    "f4[:,:],f4[:,:],f4[:],f4[:],f4,f4[:,:,:],f4[:,:],f4[:,:],f4[:,:],i8,i8,f4[:,:],i8[:]",
+    "(m,p),(m,n),(m),(k),(),(m,c,a),(b,p),(s,p),(h,p),(),(),(r,w)->()",
     updates=("state", "course", "results"),
 )
 def filter_with_control(
@@ -253,26 +265,36 @@ def filter_with_control(
     classes: np.ndarray,
     state: np.ndarray,
     course: np.ndarray,
+    early: int,
+    quantities: int,
     results: np.ndarray,
     _: np.ndarray,
 ) -> None:
     """Filter a row of pixels that have been started, and write their `results`.
 
     `classes` has one row, with each pixel's index along the second axis of `control`. `course`
-    holds the coefficients that a pixel had when its monitoring began, and then that day.
-    `results` is (group of lanes × date × quantity, lane), which is the order in which the scan
-    reads it. It has room for the first three quantities, or for all five.
+    holds the coefficients that a pixel had when its monitoring began, and then that day, or has
+    no rows. `results` is (group of lanes × date × quantity, lane), which is the order in which the
+    scan reads it. So many `early` dates of the history get only the first quantity, and the others
+    so many `quantities`. The last date ends its group, even if the group has room for more dates.
     """
-    settings, model, count = read_settings(options), new_model(design.shape[1]), state.shape[1]
-    floor = settings.min_sigma * settings.min_sigma
-    quantities = len(results) // (-(-count // WIDTH) * len(days))
+    settings, count = read_settings(options), state.shape[1]
+    model, floor = new_model(design.shape[1], settings), settings.min_sigma * settings.min_sigma
+    per_group = len(results) // -(-count // WIDTH)
 
     for first in range(0, count, WIDTH):
         exchange(model, state, first, False)
-        own = classes[0, first : first + WIDTH]
+        own, top = classes[0, first : first + WIDTH], first // WIDTH * per_group
         lowest, highest, members = int(own.min()), int(own.max()), load(classes, 0, first)
-        for t in range(len(days)):
-            z, at = load(observed, t, first), (first // WIDTH * len(days) + t) * quantities
+        for t in range(early):
+            z, e = load(observed, t, first), full(np.nan)
+            if anywhere(present(z)):
+                m, bound = _look_up(control, t, members, lowest, highest)
+                tested, test = _test_history(model, z, design, t, m, bound, direction)
+                e = where(tested, (test.y - test.excused) / sqrt(test.widened), e)
+            store(results, top + t, 0, e)
+        for t in range(early, len(days)):
+            z, at = load(observed, t, first), top + per_group - (len(days) - t) * quantities
             if not anywhere(present(z)):
                 for quantity in range(quantities):
                     store(results, at + quantity, 0, full(np.nan))
@@ -285,10 +307,11 @@ def filter_with_control(
             store(results, at + UNCONTROLLED, 0, y / sqrt(test.C + floor))
             store(results, at + INNOVATION, 0, direction * y)
             if quantities > EXCUSED:
-                store(results, at + DEVIATION, 0, where(tested, sqrt(test.widened), np.nan))
                 store(results, at + EXCUSED, 0, where(tested, direction * test.excused, np.nan))
+            if quantities > DEVIATION:
+                store(results, at + DEVIATION, 0, where(tested, sqrt(test.widened), np.nan))
             joined = joining & (model.slots[JOIN_DAY] <= JOINED)
-            if anywhere(joined):
+            if len(course) and anywhere(joined):
                 _set_course(course, first, joined, model, days[t], settings)
         exchange(model, state, first, True)
 

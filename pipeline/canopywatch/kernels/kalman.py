@@ -3,6 +3,9 @@
 z is an observation, h its design row, x the state [level, cos, sin, …] and P its covariance,
 R the observation variance, y the innovation and C its variance. Days count from the start of
 monitoring. A date that a pixel did not see changes no bit of its state.
+
+A steady filter keeps no P, and assumes the diagonal one that regular views would settle at. It
+takes less than half the state, and serves bands that give no evidence of their own.
 """
 
 from typing import NamedTuple
@@ -36,9 +39,11 @@ from canopywatch.kernels.lanes import (
     store,
     where,
 )
+from canopywatch.kernels.precision import shortened
 from canopywatch.kernels.symmetric import at
 
-# A pixel's state is these slots, then x, then P's lower triangle. All NaN means not started.
+# A pixel's state is these slots, then x, then P's lower triangle unless the filter is steady.
+# All NaN means not started.
 VARIANCE = 0  # R
 LAST_DAY = 1  # of the newest observation
 JOIN_DAY = 2  # JOINED once monitored; until then the earliest day for it, or NaN
@@ -55,6 +60,10 @@ RELEARN_STREAK, RELEARN_DAYS = 8, 180
 # What a learning filter assumes, in units of the signal's noise floor.
 PRIOR_LEVEL, PRIOR_SEASON, PRIOR_NOISE = 100.0, 5.0, 2.0
 NOISE_MEMORY = 8  # observations over which a learning filter estimates R
+STEADY_DAYS = 10.0
+"""A steady filter has the gain that suits views this far apart."""
+STEADY_BURN_IN = 0.25
+"""The variance of its level is larger by this share of R for each view that it has yet to learn."""
 
 
 class FilterSettings(NamedTuple):
@@ -64,6 +73,8 @@ class FilterSettings(NamedTuple):
     q_season: float
     adapts: float  # 1 if pixels join late and relearn, else 0
     tolerance: float = TOLERANCE  # at which the start's Huber rounds end, in sigmas
+    steady: float = 0  # 1 if the filter keeps no P, else 0
+    dropped_bits: float = 0  # so many of the last bits of x and P are rounded away
 
 
 class Model(NamedTuple):
@@ -72,23 +83,27 @@ class Model(NamedTuple):
     x: Rows
     P: Rows
     Ph: Rows
+    is_steady: bool
+    dropped_bits: np.int32
 
 
-def state_length(harmonics: int) -> int:
+def state_length(harmonics: int, is_steady: bool = False) -> int:
     n = 2 * harmonics + 1
-    return SLOTS + n + n * (n + 1) // 2
+    return SLOTS + n + (0 if is_steady else n * (n + 1) // 2)
 
 
 @allocation
-def new_model(n: int) -> Model:
+def new_model(n: int, settings: FilterSettings) -> Model:
     """Allocate scratch memory for filters of `n` coefficients."""
-    return Model(n, rows(SLOTS), rows(n), rows(at(n, 0)), rows(n))
+    is_steady, dropped_bits = settings.steady > 0, np.int32(settings.dropped_bits)
+    return Model(n, rows(SLOTS), rows(n), rows(at(n, 0)), rows(n), is_steady, dropped_bits)
 
 
 @step
 def read_settings(options: np.ndarray) -> FilterSettings:
     """Return the settings that were passed to a kernel as an array."""
-    return FilterSettings(options[0], options[1], options[2], options[3], options[4], options[5])
+    o = options
+    return FilterSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7])
 
 
 @step
@@ -123,7 +138,9 @@ def _start(
     slots[JOIN_DAY] = where(fitted, JOINED, np.nan)
     slots[BURN_IN] = slots[STREAK] = slots[STREAK_DAY] = full(0)
     for i in range(model.n):
-        model.x[i] = where(fitted, model.x[i], 0)
+        model.x[i] = where(fitted, shortened(model.x[i], model.dropped_bits), 0)
+    for i in range(at(model.n, 0)):
+        model.P[i] = shortened(model.P[i], model.dropped_bits)
     _forget(model, ~fitted, settings)
     # Enough observations, but all of one season: only new ones can help.
     slots[BURN_IN] += where(~fitted & (count >= needed), count, 0)
@@ -138,7 +155,7 @@ def _forget(model: Model, lanes: Mask, settings: FilterSettings) -> None:
         for j in range(i):
             P[at(i, j)] = where(lanes, 0, P[at(i, j)])
         prior = (PRIOR_SEASON if i else PRIOR_LEVEL) * settings.min_sigma
-        P[at(i, i)] = where(lanes, prior * prior, P[at(i, i)])
+        P[at(i, i)] = where(lanes, shortened(full(prior * prior), model.dropped_bits), P[at(i, i)])
     slots[VARIANCE] = where(lanes, (PRIOR_NOISE * settings.min_sigma) ** 2, slots[VARIANCE])
     slots[BURN_IN] = where(lanes, observations_needed(model.n), slots[BURN_IN])
     slots[STREAK] = where(lanes, 0, slots[STREAK])
@@ -148,6 +165,9 @@ def _forget(model: Model, lanes: Mask, settings: FilterSettings) -> None:
 def advance_time(model: Model, seen: Mask, day: float, settings: FilterSettings) -> None:
     """P += Q, for the days since each lane's last observation or the start of monitoring."""
     slots = model.slots
+    if model.is_steady:
+        _assume_covariance(model, settings)
+        return
     since = maximum(slots[LAST_DAY], 0) if day >= 0 else full(day)
     elapsed = where(seen, (day - since) * slots[VARIANCE], 0)
     for i in range(model.n):
@@ -155,19 +175,32 @@ def advance_time(model: Model, seen: Mask, day: float, settings: FilterSettings)
 
 
 @step
-def forecast(model: Model, design: np.ndarray, t: int) -> tuple[Lanes, Lanes]:
-    """Return the forecast h·x and its variance C = h P hᵀ + R, and leave P hᵀ in the model."""
-    if model.n == USUAL_N:
-        return _forecast(model, USUAL_N, design, t)
-    return _forecast(model, model.n, design, t)
+def _assume_covariance(model: Model, settings: FilterSettings) -> None:
+    """Set the diagonal of a steady filter's P. A harmonic's h² is a half on average."""
+    R, learning = model.slots[VARIANCE], model.slots[BURN_IN] * STEADY_BURN_IN
+    model.P[0] = R * (learning + np.sqrt(STEADY_DAYS * settings.q_trend))
+    for i in range(1, model.n):
+        model.P[at(i, i)] = R * np.sqrt(2 * STEADY_DAYS * settings.q_season)
 
 
 @step
-def _forecast(model: Model, n: int, design: np.ndarray, t: int) -> tuple[Lanes, Lanes]:
+def forecast(model: Model, design: np.ndarray, t: int) -> tuple[Lanes, Lanes]:
+    """Return the forecast h·x and its variance C = h P hᵀ + R, and leave P hᵀ in the model."""
+    if model.is_steady:
+        return _forecast(model, model.n, design, t, True)
+    if model.n == USUAL_N:
+        return _forecast(model, USUAL_N, design, t, False)
+    return _forecast(model, model.n, design, t, False)
+
+
+@step
+def _forecast(
+    model: Model, n: int, design: np.ndarray, t: int, is_diagonal: bool
+) -> tuple[Lanes, Lanes]:
     expected = uncertainty = full(0)
     for i in range(n):
         total = full(0)
-        for j in range(n):
+        for j in range(i, i + 1) if is_diagonal else range(n):
             total = fma(model.P[at(i, j)], design[t, j], total)
         model.Ph[i] = total
         expected = fma(model.x[i], design[t, i], expected)
@@ -178,22 +211,24 @@ def _forecast(model: Model, n: int, design: np.ndarray, t: int) -> tuple[Lanes, 
 @step
 def update(model: Model, lanes: Mask, y: Lanes, C: Lanes) -> None:
     """Take in the innovation y: x += k y and P −= k h P, with the gain k = P hᵀ / C."""
-    if model.n == USUAL_N:
-        _update(model, USUAL_N, lanes, y, C)
+    if model.is_steady:
+        _update(model, model.n, lanes, y, C, False)
+    elif model.n == USUAL_N:
+        _update(model, USUAL_N, lanes, y, C, True)
     else:
-        _update(model, model.n, lanes, y, C)
+        _update(model, model.n, lanes, y, C, True)
 
 
 @step
-def _update(model: Model, n: int, lanes: Mask, y: Lanes, C: Lanes) -> None:
-    x, P, Ph, per_C = model.x, model.P, model.Ph, 1 / C
+def _update(model: Model, n: int, lanes: Mask, y: Lanes, C: Lanes, keeps_P: bool) -> None:
+    x, P, Ph, per_C, dropped = model.x, model.P, model.Ph, 1 / C, model.dropped_bits
     for i in range(n):
         k = Ph[i] * per_C
-        x[i] = where(lanes, fma(k, y, x[i]), x[i])
+        x[i] = shortened(where(lanes, fma(k, y, x[i]), x[i]), dropped)
         # LLVM unrolls a loop only if its length is the same for every i.
-        for j in range(n):
+        for j in range(n if keeps_P else 0):
             if j <= i:
-                P[at(i, j)] = where(lanes, P[at(i, j)] - k * Ph[j], P[at(i, j)])
+                P[at(i, j)] = shortened(where(lanes, P[at(i, j)] - k * Ph[j], P[at(i, j)]), dropped)
 
 
 @step
@@ -255,7 +290,7 @@ def exchange(model: Model, state: np.ndarray, first: int, saving: bool) -> None:
     for part, start, length in (
         (model.slots, 0, SLOTS),
         (model.x, SLOTS, n),
-        (model.P, SLOTS + n, at(n, 0)),
+        (model.P, SLOTS + n, 0 if model.is_steady else at(n, 0)),
     ):
         for i in range(length):
             if saving:
@@ -286,7 +321,7 @@ def filter_pixels(
     Pixels are the last axis, adjacent in memory. `innovation` is y and `deviation` is √C.
     """
     settings = read_settings(options)
-    model, fit = new_model(design.shape[1]), new_regression(history_design)
+    model, fit = new_model(design.shape[1], settings), new_regression(history_design)
 
     for first in range(0, state.shape[1], WIDTH):
         if anywhere(present(load(state, VARIANCE, first))):

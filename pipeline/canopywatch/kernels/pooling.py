@@ -95,31 +95,56 @@ def _read(strip: Strip, signal: int, y: int, first: int, at: int) -> Lanes:
 
 
 @step
+def _sum_signal(
+    strip: Strip, signal: int, top: int, first: int, at: int, sums: Rows
+) -> tuple[Lanes, Lanes]:
+    """Return a signal's clipped e and its innovations, summed over the rows of a tile.
+
+    The `sums` of each row's e, which are followed by their counts, get its share.
+    """
+    e_total = y_total = e = clipped = innovation = full(0)
+    is_coarse = strip.places[signal] >= strip.fine.shape[1]
+    for k in range(min(SIDE, len(strip.forest) - top)):
+        if not (is_coarse and k % 2):
+            e = innovation = _read(strip, signal, top + k, first, at + CONTROLLED)
+            # These two functions hand on a NaN that is their second argument.
+            clipped = maximum(-PIXEL_CAP, minimum(PIXEL_CAP, e))
+            if anywhere(present(e)):
+                innovation = _read(strip, signal, top + k, first, at + INNOVATION)
+        is_forest = load(strip.forest, top + k, first) > 0
+        e_total += where(is_forest, clipped, 0)
+        y_total += where(is_forest, innovation, 0)
+        sums[k] += where(present(e), e, 0)
+        sums[SIDE + k] += where(present(e), 1, 0)
+    return e_total, y_total
+
+
+@step
 def _sum_columns(strip: Strip, top: int, first: int, at: int, sums: Rows, out: np.ndarray) -> None:
     """Add up the rows of a tile on the date whose results begin at row `at`.
 
     `out` gets rows for each signal's summed e, for its summed innovations, for the greatest mean e
     of a pixel, and for the mean e of each row of pixels. `sums` is scratch memory.
     """
-    n, forest, greatest = len(strip.places), strip.forest, full(0)
-    for i in range(2 * n):
-        sums[i] = full(0)
-    for y in range(top, min(top + SIDE, len(forest))):
-        is_forest, total, count = load(forest, y, first) > 0, full(0), full(0)
-        for i in range(n):
-            e = _read(strip, i, y, first, at + CONTROLLED)
-            seen = present(e)
-            total, count = total + where(seen, e, 0), count + where(seen, 1, 0)
-            # These two functions hand on a NaN that is their second argument.
-            sums[i] += where(is_forest, maximum(-PIXEL_CAP, minimum(PIXEL_CAP, e)), 0)
-            if anywhere(seen):
-                sums[n + i] += where(is_forest, _read(strip, i, y, first, at + INNOVATION), 0)
-        mean = where(is_forest & (count > 0), total / count, 0)
+    n, greatest, failed = len(strip.places), full(0), 0
+    height, has_forest = min(SIDE, len(strip.forest) - top), full(0) > 0
+    for k in range(height):
+        sums[k] = sums[SIDE + k] = full(0)
+        has_forest |= load(strip.forest, top + k, first) > 0
+    for i in range(n):
+        e = innovation = where(has_forest, np.nan, 0)
+        # Without enough signals no tile counts, as under cloud, so the others need not be read.
+        if n - failed >= FEWEST_SIGNALS:
+            e, innovation = _sum_signal(strip, i, top, first, at, sums)
+            failed += not anywhere(has_forest & present(e))
+        store(out, i, first, e)
+        store(out, n + i, first, innovation)
+    for k in range(height):
+        count = sums[SIDE + k]
+        mean = where((load(strip.forest, top + k, first) > 0) & (count > 0), sums[k] / count, 0)
         greatest = maximum(mean, greatest)
         clipped = maximum(minimum(mean, PIXEL_CAP), -PIXEL_CAP)
-        store(out, 2 * n + 1 + y - top, first, rounded(clipped * STEPS))
-    for i in range(2 * n):
-        store(out, i, first, sums[i])
+        store(out, 2 * n + 1 + k, first, rounded(clipped * STEPS))
     store(out, 2 * n, first, greatest)
 
 
@@ -152,14 +177,14 @@ def _summarise(columns: np.ndarray, left: int, right: int, share: float, view: n
 
 
 @kernel(
-    "void(f4[:, :, :, ::1], f4[:, :, :, ::1], i8[::1], i8, f4[:, ::1], i8[::1], f4[:, ::1],"
+    "void(f4[:, :, :, ::1], f4[:, :, :, ::1], i8[::1], i8, f4[:, ::1], u4[::1], f4[:, ::1],"
     " f4[:, :, :, ::1], i1[:, :, ::1])"
 )
 def pool_rows(
     fine: np.ndarray,
     coarse: np.ndarray,
     places: np.ndarray,
-    filtered_dates: int,
+    quantities: int,
     forest: np.ndarray,
     edges: np.ndarray,
     shares: np.ndarray,
@@ -171,13 +196,13 @@ def pool_rows(
     `fine` and `coarse` hold the results of `filter_with_control` row by row, and `places` gives
     the position of each pooled signal among them. `forest` is 1 or 0. `edges` are the columns at
     which tiles begin and end, and `shares` is 1 over each tile's forest pixels, or 0 to leave it
-    out. `views` is (tile row, date, tile column, quantity), covers the last of the
-    `filtered_dates`, and comes with NaN as its evidence. `own` is (y, date, x), and gets each
-    pixel's mean e in `STEPS`.
+    out. `views` is (tile row, date, tile column, quantity), covers the last dates, which have so
+    many `quantities` of results, and comes with NaN as its evidence. `own` is (y, date, x), and
+    gets each pixel's mean e in `STEPS`.
     """
     n, dates, width = len(places), views.shape[1], forest.shape[1]
     strip = Strip(fine, coarse, places, forest, fine.shape[2] // -(-width // WIDTH))
-    quantities, sums, batch = strip.per_group // filtered_dates, rows(2 * n), 8
+    sums, batch = rows(2 * SIDE), 8
     # A batch of dates is read from memory in one piece, and its sums stay in the cache.
     columns = np.empty((batch, 2 * n + 1 + SIDE, width + WIDTH), np.float32)
     for top in range(0, len(forest), SIDE):
@@ -185,7 +210,7 @@ def pool_rows(
             stop = min(start + batch, dates)
             for first in range(0, width, WIDTH):
                 for t in range(start, stop):
-                    at = (filtered_dates - dates + t) * quantities
+                    at = strip.per_group - (dates - t) * quantities
                     _sum_columns(strip, top, first, at, sums, columns[t - start])
             for t in range(start, stop):
                 out, tiles = columns[t - start], views[top // SIDE, t]
@@ -265,7 +290,7 @@ def _adjoins_confirmed(state: np.ndarray, j: int, k: int, day: float) -> bool:
     return False
 
 
-@kernel("void(f4[:, :, :, :], i1[:, :, :], f4[:], f4[:, :, :], i2[:, :], f4[:, :, :])")
+@kernel("void(f4[:, :, :, :], i1[:, :, :], f4[:], f4[:, :, ::1], i2[:, :], f4[:, :, :])")
 def scan_tiles(
     views: np.ndarray,
     own: np.ndarray,

@@ -53,6 +53,7 @@ from canopywatch.kernels.onset import (
     note_view,
 )
 from canopywatch.kernels.weights import (
+    DARK_LOSS,
     LEAST_WEIGHT,
     SEASONS,
     count_noise,
@@ -101,7 +102,6 @@ class TrackSettings(NamedTuple):
     blue_cap: float  # the first track's cap where blue is known
     blue_discount: float  # what is taken off the evidence under that cap
     blue_drift: float  # what is taken off all its evidence where blue is known
-    first_day: float  # earlier dates only tell the noise
 
 
 class View(NamedTuple):
@@ -118,7 +118,13 @@ class Filtered(NamedTuple):
     fine: np.ndarray
     coarse: np.ndarray
     per_group: int  # rows for each group of lanes
-    quantities: int  # rows for each date
+    early: int  # dates at the beginning, which have one row each and only tell the noise
+    quantities: int  # rows for each later date
+
+
+class Sensors(NamedTuple):
+    numbers: np.ndarray  # of each signal's sensor
+    size: int  # how many sensors there are
 
 
 def sensor_slot(slot: int, sensor: int, signals: int) -> int:
@@ -129,27 +135,19 @@ _sensor_slot = step(sensor_slot)
 
 
 @step
-def _count(sensors: np.ndarray) -> int:
-    last = 0
-    for sensor in sensors:
-        last = max(last, sensor)
-    return last + 1
-
-
-@step
-def _onset_slot(sensors: np.ndarray) -> int:
-    return _sensor_slot(0, _count(sensors), len(sensors))
+def _onset_slot(sensors: Sensors) -> int:
+    return _sensor_slot(0, sensors.size, len(sensors.numbers))
 
 
 @step
 def _summarise(
-    e: Rows, sensors: np.ndarray, sensor: int, cap: float
+    e: Rows, sensors: Sensors, sensor: int, cap: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return a sensor's sums of e clipped at `cap` and `ONSET_CAP`, its least e, and its count."""
     total = onset_total = count = full(0)
     weakest = full(np.inf)
-    for i in range(len(sensors)):
-        if sensors[i] == sensor:
+    for i in range(len(sensors.numbers)):
+        if sensors.numbers[i] == sensor:
             seen = present(e[i])
             value = where(seen, maximum(minimum(e[i], ONSET_CAP), -ONSET_CAP), 0)
             onset_total += value
@@ -183,11 +181,11 @@ def _agree(weakest: Lanes, count: Lanes, rest: Lanes, settings: TrackSettings) -
 
 
 @step
-def _total(e: Rows, sensors: np.ndarray, sensor: int) -> tuple[Lanes, Lanes]:
+def _total(e: Rows, sensors: Sensors, sensor: int) -> tuple[Lanes, Lanes]:
     """Return the sum of a sensor's e without any cap, and their count."""
     total = count = full(0)
-    for i in range(len(sensors)):
-        if sensors[i] == sensor:
+    for i in range(len(sensors.numbers)):
+        if sensors.numbers[i] == sensor:
             total += where(present(e[i]), e[i], 0)
             count += where(present(e[i]), 1, 0)
     return total, count
@@ -197,18 +195,18 @@ def _total(e: Rows, sensors: np.ndarray, sensor: int) -> tuple[Lanes, Lanes]:
 def _observe(
     scan: Rows,
     view: View,
-    sensors: np.ndarray,
+    sensors: Sensors,
     in_leaf: Mask,
     haze: Lanes,
     day: float,
     settings: TrackSettings,
 ) -> None:
     """Take in one date, whose `haze` weight is NaN if unknown."""
-    n = len(sensors)
-    first = second = controlled = uncontrolled = count = full(0)
+    n = len(sensors.numbers)
+    first = second = controlled = uncontrolled = count = witnesses = full(0)
     all_anomalous = full(0) <= 0
     clarity = where(present(haze), maximum(haze, LEAST_WEIGHT), 1)
-    for sensor in range(_count(sensors)):
+    for sensor in range(sensors.size):
         at = _sensor_slot(0, sensor, n)
         total, onset_total, weakest, seen = _summarise(
             view.controlled, sensors, sensor, settings.cap
@@ -238,6 +236,7 @@ def _observe(
         all_anomalous &= agree | (seen <= 0)
         first, second = first + scan[at + FIRST_SUM], second + scan[at + SECOND_SUM]
         count += seen
+        witnesses = witnesses if sensor else seen
 
     per_signal, seen = 1 / count, count > 0
     controlled, uncontrolled = controlled * per_signal, uncontrolled * per_signal
@@ -246,7 +245,7 @@ def _observe(
         at, y = _onset_slot(sensors), view.innovation
         begins = follow_run(scan, RUN, at, y, n, controlled, uncontrolled, clarity, day)
         # The first sensor is the optical one, if any. Radar is blind to much that it shows.
-        note_view(scan, at, (_total(y, sensors, 0)[1] > 0) & (clarity >= CLEAR_WEIGHT), day)
+        note_view(scan, at, (witnesses > 0) & (clarity >= CLEAR_WEIGHT), day)
     else:
         begins = extend_run(scan, RUN, view.innovation, n, evidence, _is_idle(scan), day)
     scan[RUN_STEP] = where(begins, uncontrolled - scan[PREVIOUS], scan[RUN_STEP])
@@ -267,16 +266,16 @@ def _suspect(
     scan: Rows,
     weights: Rows,
     view: View,
-    sensors: np.ndarray,
+    sensors: Sensors,
     haze: Lanes,
     day: float,
     settings: TrackSettings,
 ) -> None:
     """Update each sensor's suspicion with a view that `_observe` has taken in."""
-    for sensor in range(_count(sensors)):
+    for sensor in range(sensors.size):
         total, count = _total(view.controlled, sensors, sensor)
         # What like forest shares counts only once it has lasted, since it is mostly weather.
-        second = scan[_sensor_slot(SECOND_SUM, sensor, len(sensors))]
+        second = scan[_sensor_slot(SECOND_SUM, sensor, len(sensors.numbers))]
         has_lasted = (second > PROVISIONAL_SECOND * settings.second_threshold) | (
             scan[ANOMALIES] > 1
         )
@@ -293,9 +292,9 @@ def _is_idle(scan: Rows) -> Mask:
 
 
 @step
-def _cross_threshold(scan: Rows, sensors: np.ndarray, lanes: Mask, day: float) -> None:
+def _cross_threshold(scan: Rows, sensors: Sensors, lanes: Mask, day: float) -> None:
     """Raise an alert, unless the change lies in the history: then wait until it is over."""
-    n = len(sensors)
+    n = len(sensors.numbers)
     old = lanes & ((full(day) < 0) | (scan[WAITING] > 0))
     scan[WAITING] = where(old, CALM_VIEWS, scan[WAITING])
     new, since = lanes & ~old, day - scan[CHANGE_DAY]
@@ -304,16 +303,16 @@ def _cross_threshold(scan: Rows, sensors: np.ndarray, lanes: Mask, day: float) -
     scan[STEP] = where(new & (scan[ALERTS] <= 0), scan[RUN_STEP], scan[STEP])
     record_alert(scan, RUN, n, new, day)
     scan[SCORE] = where(lanes, 0, scan[SCORE])
-    for sensor in range(_count(sensors)):
+    for sensor in range(sensors.size):
         for slot in (FIRST_SUM, SECOND_SUM):
             at = _sensor_slot(slot, sensor, n)
             scan[at] = where(lanes, 0, scan[at])
 
 
 @step
-def _clear_idle_runs(scan: Rows, sensors: np.ndarray, settings: TrackSettings) -> None:
+def _clear_idle_runs(scan: Rows, sensors: Sensors, settings: TrackSettings) -> None:
     """Zero the runs that the next view would replace anyway, so that the state compresses."""
-    idle, n = _is_idle(scan), len(sensors)
+    idle, n = _is_idle(scan), len(sensors.numbers)
     if settings.weighted:
         idle &= scan[RUN_EVIDENCE] <= 0
         clear_intact_day(scan, _onset_slot(sensors), idle)
@@ -326,11 +325,11 @@ def _clear_idle_runs(scan: Rows, sensors: np.ndarray, settings: TrackSettings) -
 @step
 def _read(filtered: Filtered, place: int, first: int, t: int, quantity: int) -> Lanes:
     """Return one of a signal's results on date `t`, for the lanes from pixel `first` on."""
-    fine, coarse, per_group, quantities = filtered
-    at = t * quantities + quantity
+    fine, coarse, per_group, early, quantities = filtered
+    at = t + max(t - early, 0) * (quantities - 1) + quantity
     if place < len(fine):
         return load(fine[place], first // WIDTH * per_group + at, 0)
-    group, lane = divmod(first // 2, WIDTH)
+    group, lane = first // (2 * WIDTH), first // 2 % WIDTH
     return load_doubled(coarse[place - len(fine)], group * per_group + at, lane)
 
 
@@ -349,7 +348,7 @@ def _weigh(
     weights: Rows,
     filtered: Filtered,
     roles: np.ndarray,
-    sensors: np.ndarray,
+    sensors: Sensors,
     first: int,
     t: int,
     day: float,
@@ -357,19 +356,23 @@ def _weigh(
 ) -> Lanes:
     """Adjust the `view` for its season and for loss that darkens, and return its haze weight."""
     controlled, uncontrolled, _ = view
-    for sensor in range(_count(sensors)):
+    for sensor in range(sensors.size):
         per_noise = 1 / noise_on(weights, sensor, day)
-        for i in range(len(sensors)):
-            if sensors[i] == sensor:
+        for i in range(len(sensors.numbers)):
+            if sensors.numbers[i] == sensor:
                 controlled[i] *= per_noise
                 uncontrolled[i] *= per_noise
     red, whole_red = _read_innovations(filtered, roles[RED], first, t)
-    ndvi, whole_ndvi = _read_innovations(filtered, roles[NDVI], first, t)
     haze = haze_weight(_read_innovations(filtered, roles[BLUE], first, t)[0], red)
+    if roles[NDVI] < 0 or not anywhere(
+        _read(filtered, roles[NDVI], first, t, INNOVATION) < -DARK_LOSS
+    ):
+        return haze
+    ndvi, whole_ndvi = _read_innovations(filtered, roles[NDVI], first, t)
     dark, wholly_dark = has_darkened(0 - ndvi, red), has_darkened(0 - whole_ndvi, whole_red)
     if anywhere(dark | wholly_dark):
         # Bands that darken would cancel the fall of NDVI, so each counts as if it had risen.
-        for i in range(len(sensors)):
+        for i in range(len(sensors.numbers)):
             controlled[i] = where(dark, maximum(settings.cap, controlled[i]), controlled[i])
             raised = maximum(settings.cap, uncontrolled[i])
             uncontrolled[i] = where(wholly_dark, raised, uncontrolled[i])
@@ -378,41 +381,51 @@ def _weigh(
 
 
 @step
-def _learn_noise(
+def _learn_history(
+    scan: Rows,
     weights: Rows,
     sums: Rows,
     e: Rows,
     filtered: Filtered,
     places: np.ndarray,
-    sensors: np.ndarray,
+    sensors: Sensors,
     first: int,
     days: np.ndarray,
+    witness: int,
 ) -> None:
-    """Estimate each season's noise from the history's mean e. `sums` and `e` are scratch."""
-    for i in range(2 * SEASONS * _count(sensors)):
+    """Estimate each season's noise from the history's mean e, and note the early dates' views.
+
+    `witness` is the signal whose views are noted. `sums` and `e` are scratch memory.
+    """
+    for i in range(2 * SEASONS * sensors.size):
         sums[i] = full(0)
     for t in range(len(days)):
-        if days[t] < 0:
-            for i in range(len(places)):
-                e[i] = _read(filtered, places[i], first, t, CONTROLLED)
-            for sensor in range(_count(sensors)):
+        seen = full(0) > 0
+        for i in range(len(places) if days[t] < 0 else 0):
+            e[i] = _read(filtered, places[i], first, t, CONTROLLED)
+            seen |= present(e[i])
+        if anywhere(seen):
+            for sensor in range(sensors.size):
                 total, count = _total(e, sensors, sensor)
                 count_noise(sums, sensor, total / count, days[t])
-    for sensor in range(_count(sensors)):
+            if t < filtered.early:
+                note_view(scan, _onset_slot(sensors), present(e[witness]), days[t])
+    for sensor in range(sensors.size):
         settle_noise(weights, sensor, sums)
 
 
 @gufunc(
-    "f4[:,:,:],f4[:,:,:],i8[:],i8[:],i8[:],f4[:,:],f4[:,:],f4[:],f4[:],f4[:,:],f4[:,:],i8[:],"
+    "f4[:,:,:],f4[:,:,:],i8,i8[:],i8[:],i8[:],f4[:,:],f4[:,:],f4[:],f4[:],f4[:,:],f4[:,:],i8[:],"
     "f4[:,:]",
-    "(a,r,w),(b,c,w),(n),(n),(j),(g,p),(m,h),(m),(k),(s,p),(v,p),(o)->(o,p)",
+    "(a,r,w),(b,c,w),(),(n),(n),(j),(g,p),(m,h),(m),(k),(s,p),(v,p),(o)->(o,p)",
     updates=("state", "weight_state"),
 )
 def scan_tracks(
     fine: np.ndarray,
     coarse: np.ndarray,
+    early: int,
     places: np.ndarray,
-    sensors: np.ndarray,
+    sensor_numbers: np.ndarray,
     roles: np.ndarray,
     greenness: np.ndarray,
     design: np.ndarray,
@@ -426,23 +439,25 @@ def scan_tracks(
     """Scan a row of pixels, and update their `state`.
 
     `fine` and `coarse` hold the results of `filter_with_control` for the signals at full and at
-    half resolution. `places` gives each signal's position among them, fine ones first, and
-    `sensors` numbers its sensor. A pixel is in leaf while the course of its `greenness` is not
-    below its level.
+    half resolution, with so many `early` dates. `places` gives each signal's position among them,
+    fine ones first, and `sensor_numbers` its sensor. A pixel is in leaf while the course of its
+    `greenness` is not below its level.
 
     The weighted rule also takes the positions of the bands with `roles`, or -1, and updates its
     `weight_state`. A call with any of the history must bring all of it. `reports` is (quantity ×
-    date, pixel), with as many rows as `reported`. Its score is that before an alert resets it.
+    later date, pixel), with as many rows as `reported`. Its score is that before an alert resets
+    it.
     """
     o = options
-    settings = TrackSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7], o[8], o[9], o[10])
+    settings = TrackSettings(o[0], o[1], o[2], o[3], o[4], o[5], o[6], o[7], o[8], o[9])
+    sensors = Sensors(sensor_numbers, sensor_numbers.max() + 1)
     n, seasons = len(places), rows(len(greenness))
     scan, view = rows(len(state)), View(rows(n), rows(n), rows(n))
     controlled, uncontrolled, innovation = view
-    per_group = fine.shape[1] // -(-state.shape[1] // WIDTH)
-    filtered = Filtered(fine, coarse, per_group, per_group // len(days))
-    weights, sums = rows(len(weight_state) + 1), rows(2 * SEASONS * _count(sensors))
-    witness = places[sensors.argmin()]
+    per_group, tested = fine.shape[1] // -(-state.shape[1] // WIDTH), len(days) - early
+    filtered = Filtered(fine, coarse, per_group, early, (per_group - early) // max(tested, 1))
+    weights, sums = rows(len(weight_state) + 1), rows(2 * SEASONS * sensors.size)
+    witness = sensor_numbers.argmin()
 
     for first in range(0, state.shape[1], WIDTH):
         for i in range(len(state)):
@@ -452,13 +467,12 @@ def scan_tracks(
         for i in range(len(weight_state)):
             weights[i] = load(weight_state, i, first)
         if settings.weighted and days[0] < 0:
-            _learn_noise(weights, sums, controlled, filtered, places, sensors, first, days)
-        for t in range(len(days)):
+            _learn_history(
+                scan, weights, sums, controlled, filtered, places, sensors, first, days, witness
+            )
+        for t in range(early, len(days)):
             seen, haze = full(0) > 0, full(np.nan)
-            if settings.weighted and days[t] < settings.first_day:
-                is_clear = present(_read(filtered, witness, first, t, CONTROLLED))
-                note_view(scan, _onset_slot(sensors), is_clear, days[t])
-            for i in range(n if days[t] >= settings.first_day else 0):
+            for i in range(n):
                 controlled[i] = _read(filtered, places[i], first, t, CONTROLLED)
                 seen |= present(controlled[i])
             if anywhere(seen):
@@ -477,8 +491,8 @@ def scan_tracks(
                     haze = where(present(haze) | ~seen, haze, 1)
                     _suspect(scan, weights, view, sensors, haze, day, settings)
             if len(reported):
-                store(reports, REPORTED_HAZE * len(days) + t, first, haze)
-                store(reports, REPORTED_SCORE * len(days) + t, first, scan[SCORE])
+                store(reports, REPORTED_HAZE * tested + t - early, first, haze)
+                store(reports, REPORTED_SCORE * tested + t - early, first, scan[SCORE])
             if anywhere(scan[SCORE] > settings.threshold):
                 _cross_threshold(scan, sensors, scan[SCORE] > settings.threshold, days[t])
         _clear_idle_runs(scan, sensors, settings)
