@@ -319,16 +319,20 @@ class _Scan:
                 signal: table[:, cells].reshape(len(table), columns * CLASSES, table.shape[-1])
                 for signal, table in controls.items()
             }
-            pool = self.is_pooled and pooling.Pool(self.state, self.observations, band, self.tested)
-            for rows in self._strips(band):
-                results = {s: self._filter(s, rows, table) for s, table in tables.items()}
-                reports = self._scan(rows)
-                if pool:
-                    pool.add(rows, self.buffers, self.places, self.quantities)
-                if self.observer is not NO_OBSERVER:
-                    self._report(results, reports, rows)
+            self._run_band(band, tables)
+
+    def _run_band(self, band: slice, tables: dict[Signal, np.ndarray]) -> None:
+        """Filter, scan and pool the rows of one row of cells, whose controls are `tables`."""
+        pool = self.is_pooled and pooling.Pool(self.state, self.observations, band, self.tested)
+        for rows in self._strips(band):
+            results = {s: self._filter(s, rows, table) for s, table in tables.items()}
+            reports = self._scan(rows)
             if pool:
-                pool.scan(self.observer)
+                pool.add(rows, self.buffers, self.places, self.quantities)
+            if self.observer is not NO_OBSERVER:
+                self._report(results, reports, rows)
+        if pool:
+            pool.scan(self.observer)
 
     def _strips(self, band: slice) -> Iterator[slice]:
         for top in range(band.start, band.stop, self.height):

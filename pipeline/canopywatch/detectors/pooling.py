@@ -29,17 +29,20 @@ POOLED_SIGNALS = "pool_signals"
 SCORE, CONFIRMS = "pooled", "pooled_alert"
 """An observer gets the score of each pixel's tile, and whether it raised the pixel's first alert,
 under these names."""
+_LAYER_BYTES = 80
+"""The memory that a pixel's layers take, for which the detector's own estimate has room."""
 
 
 def bytes_per_pixel(signals: int, dates: int) -> float:
     """Estimate the memory for the state, and for the views of one row of cells.
 
     Such a row is taken to be half of the block. It is less in a larger block, and the views of a
-    block that is a single cell take a few megabytes more.
+    block that is a single cell take a few megabytes more. The views are freed before the layers
+    are made, so only what they take beyond those counts.
     """
     state = 4 * (pooling.RUN + 2 * signals) / SIDE**2 + 2
     views = dates * (4 * (pooling.INNOVATIONS + signals) / SIDE**2 + 1)
-    return state + views / 2
+    return state + max(views / 2 - _LAYER_BYTES, 0)
 
 
 def start(observations: Observations, signals: Sequence[Signal]) -> State:
