@@ -6,7 +6,7 @@ import canopywatch as cw
 from canopywatch.catalog.fields import stated_version
 from support.dialects import built_series, rebased, with_only, write_items, write_series
 from support.servers import serve_files
-from support.small_jobs import assert_same, cube_of, job_for, maps_of
+from support.small_jobs import AREA, assert_same, cube_of, job_for, maps_of
 
 SERIES = with_only(built_series(), "B04", "B11", "SCL")
 
@@ -37,6 +37,8 @@ def test_worker_processes_fetch_nothing_twice(scenes, tmp_path):
         cw.run(cached_job(tmp_path).replace(output=tmp_path / "b", detector={"signals": ["B11"]}))
         # This process has fetched next to nothing itself, so it reads what the workers kept.
         cube_of(job)
+        west, _, _, north = AREA["bbox"]
+        cw.explain(job.output, west + 100, north - 100, crs=AREA["crs"])
         assert server.requests == 0
 
         cw.run(job_for(tmp_path))

@@ -44,7 +44,7 @@ class MapsLocation:
         try:
             tables = {key: settings[key] for key in _RECORDED_TABLES}
             moved = _follow_move(tables, settings["output"], self.folder)
-            return Job(output=self.folder.url, **moved)
+            return Job(output=self.folder.url, compute=_cache_keys(settings), **moved)
         except (KeyError, TypeError, InputError) as error:
             raise InputError(
                 f"{self.folder.path(RUN_FILE)} does not describe a job that this release can "
@@ -121,6 +121,14 @@ def _job_file(path: Path) -> Path:
     if path.suffix.lower() != ".toml" and not path.exists():
         raise InputError(f"{path} is not a finished output: it does not exist. {_FORMS}")
     return path
+
+
+def _cache_keys(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the recorded keys of a run's cache, unless this machine has no such folder."""
+    compute = settings.get("compute") or {}
+    if not os.path.isdir(os.path.expanduser(compute.get("cache") or "")):  # noqa: PTH111, PTH112
+        return {}
+    return {key: compute[key] for key in ("cache", "cache_gb")}
 
 
 def _follow_move(value: Any, recorded_output: str, folder: Folder) -> Any:
