@@ -5,7 +5,7 @@ import pytest
 
 import canopywatch as cw
 from canopywatch.core.layers import ChangeKind
-from support.stands import calendar, day, detect, forest
+from support.stands import calendar, day, detect, forest, leafless
 
 SHAPE = (16, 20)
 GAP = np.zeros(SHAPE, bool)
@@ -23,6 +23,21 @@ def test_a_felling_lies_between_the_last_clear_view_and_the_onset(last_clear):
     assert set(day(found.onset_date)[GAP]) == {120}
     assert set(day(found.last_intact_date)[GAP]) == {last_clear}
     assert np.isnat(found.last_intact_date.values[~GAP]).all()
+
+
+@pytest.mark.parametrize(("felled", "last_intact"), [(22, -100), (185, 180)])
+def test_only_a_view_in_leaf_shows_broadleaves_intact(felled, last_intact):
+    days = calendar()
+    found = detect(forest(days, np.where(GAP & (days >= felled), 0.6, leafless(days)), shape=SHAPE))
+    assert set(day(found.last_intact_date)[GAP]) == {last_intact}
+    assert (day(found.onset_date)[GAP] >= felled).all()
+
+
+def test_a_winter_felling_of_evergreen_forest_keeps_its_narrow_range():
+    days = calendar()
+    found = detect(forest(days, np.where(GAP & (days >= 22), 1, leafless(days) / 5), shape=SHAPE))
+    assert set(day(found.last_intact_date)[GAP]) == {20}
+    assert set(day(found.onset_date)[GAP]) == {30}
 
 
 def test_weak_evidence_before_a_felling_does_not_date_it():

@@ -15,7 +15,7 @@ from canopywatch.detectors.base import Observer
 from canopywatch.detectors.registry import build_method
 from canopywatch.kernels import pooling as slots
 from support import stands
-from support.stands import BANDS, START, calendar, day, forest
+from support.stands import BANDS, START, calendar, day, forest, leafless
 
 SHAPE = (24, 38)
 STAND = np.zeros(SHAPE, bool)
@@ -60,8 +60,9 @@ def test_a_thinned_stand_is_confirmed_as_a_partial_loss_with_its_own_dates():
     assert not confirmed(detect(cube, rule="controlled")).any()
     found = detect(cube)
     np.testing.assert_array_equal(confirmed(found), STAND)
-    assert set(day(found.onset_date)[STAND]) == {100}
-    assert set(day(found.last_intact_date)[STAND]) == {80}
+    # The step shows by its third view, and the last calm view alone does not prove it absent.
+    assert set(day(found.onset_date)[STAND]) == {120}
+    assert set(day(found.last_intact_date)[STAND]) == {70}
     assert 145 <= day(found.change_date)[STAND].min() <= day(found.change_date)[STAND].max() < 365
     assert set(found.change_kind.values[STAND]) == {ChangeKind.PARTIAL_LOSS}
     assert set(found.confidence.values[STAND]) == {Confidence.HIGH}
@@ -71,9 +72,23 @@ def test_a_thinned_stand_is_confirmed_as_a_partial_loss_with_its_own_dates():
     assert share.min() > 0.4 and share.max() < 1.1
 
 
+def test_broadleaves_thinned_in_winter_were_last_intact_in_leaf():
+    leaves = 1 - leafless(DAYS) / 0.6
+    cube = stand(leafless(DAYS) + 1.3 * FAINT * STAND * leaves * (DAYS >= 22))
+    found = detect(cube, min_sigma={"NDMI": 0.05})
+    assert confirmed(found)[STAND].all()
+    assert set(day(found.last_intact_date)[STAND]) == {-110}
+
+
+def test_a_dry_spell_before_the_thinning_is_not_its_onset():
+    found = detect(stand(FAINT * STAND * np.where(DAYS >= 120, 1, 0.7 * (DAYS >= 100))))
+    assert (day(found.last_intact_date)[STAND] < 100).all()
+    assert set(day(found.onset_date)[STAND]) == {130}
+
+
 def test_a_felling_after_the_thinning_is_announced_as_worsened():
     found = detect(stand(STAND * np.where(DAYS >= 520, 1, FAINT * (DAYS >= 100))))
-    assert set(day(found.onset_date)[STAND]) == {100}
+    assert set(day(found.onset_date)[STAND]) == {120}
     assert set(found.first_kind.values[STAND]) == {ChangeKind.PARTIAL_LOSS}
     assert set(found.change_kind.values[STAND]) == {ChangeKind.CLEARING}
     assert set(day(found.worsened_date)[STAND]) <= {520, 530, 540}
@@ -164,11 +179,13 @@ class Recorder(Observer):
 
 
 def reference_tile(e, days):
-    """Yield the day, score, run and waiting at each view of a tile that is never confirmed.
+    """Yield the day, score, run, range and waiting at each view of an evergreen tile.
 
-    `e` is (signal, date, forest pixel), and the run is a list of dates.
+    `e` is (signal, date, forest pixel), the run is a list of dates, and the range is the last
+    intact day and the onset. The tile is never confirmed.
     """
     score, last, run, strong, waiting, evidence = 0.0, -np.inf, [], 0, False, {}
+    calm = [np.nan, np.nan]
     for t, today in enumerate(days):
         means = np.clip(e[:, t], -2.4, 2.4).mean(axis=1)
         if np.isnan(means).any():
@@ -184,7 +201,9 @@ def reference_tile(e, days):
         before = sum(evidence[k] for k in run)
         is_likelier = evidence[t] > abs(before + evidence[t]) / np.sqrt(len(run) + 1)
         run = [] if score == 0 else [t] if before <= 0 or is_likelier else [*run, t]
-        yield today, score, run, waiting
+        calm += [today] * int(score == 0)
+        faint = [days[k] for n, k in enumerate(run) if sum(evidence[j] for j in run[:n]) < 1.5]
+        yield today, score, run, [calm[-2], *faint[-1:]], waiting
 
 
 def test_tiles_follow_a_float64_reference(mixed):
@@ -205,8 +224,8 @@ def test_tiles_follow_a_float64_reference(mixed):
             pixels[top, start] = inside = inside & is_forest
             views = reference_tile(e[..., inside], days) if inside.sum() >= 8 else []
             lasting[top, start] = [
-                (today, score, run)
-                for today, score, run, waiting in views
+                (today, score, run, between)
+                for today, score, run, between, waiting in views
                 if not waiting and len(run) >= 4 and today - days[run[0]] >= 45
             ]
         alerts, seeds = {}, {}
@@ -214,10 +233,10 @@ def test_tiles_follow_a_float64_reference(mixed):
             for tile, views in lasting.items():
                 near = [d for other, d in seeds.items() if abs(np.subtract(other, tile)).max() <= 4]
                 lower = slots.ADJOINING_THRESHOLD if any(today - d <= 90 for d in near) else np.inf
-                for when, score, run in views:
+                for when, score, run, between in views:
                     is_over = score > (slots.THRESHOLD if is_seed else lower)
                     if when == today and is_over and tile not in alerts:
-                        alerts[tile] = today, score, run
+                        alerts[tile] = today, score, run, between
                         seeds |= {tile: today} if is_seed else {}
                         kinds.add(is_seed)
 
@@ -225,10 +244,11 @@ def test_tiles_follow_a_float64_reference(mixed):
             stored = state[pooling.TILES][
                 :, state[pooling.TILE_ROWS][tile[0]], state[pooling.TILE_COLUMNS][tile[1]]
             ]
-            today, score, run = alerts.get(tile, (np.inf, None, None))
+            today, score, run, between = alerts.get(tile, (np.inf, None, None, None))
             assert stored[slots.CHANGE_DAY] == today
             if run:
                 assert stored[slots.ONSET_DAY] == days[run[0]]
+                np.testing.assert_array_equal(stored[[slots.INTACT_DAY, slots.SHOWN_DAY]], between)
                 assert recorder[pooling.SCORE][-1][tile] == pytest.approx(score, abs=1e-4)
                 own = e[:, run][..., inside]
                 excess = np.clip(own.mean(axis=0), -2.4, 2.4).mean(axis=0)

@@ -29,6 +29,11 @@ def forest(days, loss=0.0, hidden=False, shape=(5, 5)):
     )
 
 
+def leafless(days):
+    """The loss that broadleaves seem to have: 0.6 at New Year, and none in midsummer."""
+    return 0.3 * (1 + np.cos(2 * np.pi * days / 365.25))
+
+
 def with_blue(cube, loss=0.0, haze=0.0):
     """Add B02, which felling raises by a third as much as red, and `haze` to every band."""
     blue = np.random.default_rng(1).normal(0.02 + 0.027 * loss, 0.002, cube.B04.shape)

@@ -65,7 +65,7 @@ STATUS = Layer("status", "uint8", Status.NO_DATA, "Change status")
 CHANGE_DATE = Layer("change_date", "int32", 0, "First confirmation", True, confirmed_only=True)
 ONSET_DATE = Layer("onset_date", "int32", 0, "Probable start", True, confirmed_only=True)
 LAST_INTACT_DATE = Layer(
-    "last_intact_date", "int32", 0, "Last clear view before the onset", True, confirmed_only=True
+    "last_intact_date", "int32", 0, "Last intact view before the onset", True, confirmed_only=True
 )
 ALERT_COUNT = Layer("alert_count", "uint8", 255, "Threshold crossings so far")
 LAST_OBSERVED = Layer("last_observed", "int32", 0, "Newest clear observation", True)

@@ -156,12 +156,12 @@ class ControlledCusum:
         state["scan"] = np.zeros((self._scan_length, *shape), np.float32)
         state["scan"][self._sensor_slots(tracks.RESTED_DAY)] = -TESTED_HISTORY_DAYS
         state["life"] = np.zeros((self._life_length, *shape), np.float32)
+        leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
+        seasons = state[_course_key(greenness)] if greenness else None
         if self.is_weighted:
             state["scan"][self._onset_slot + onset.CLEAR_DAY] = np.nan
             state[weights.WEIGHTS] = np.zeros((self._weights_length, *shape), np.float32)
-            state |= pooling.start(observations, self.watched)
-        leading, greenness = stress.stressed_signal(self.signals), life.greenness_of(self.watched)
-        seasons = state[_course_key(greenness)] if greenness else None
+            state |= pooling.start(observations, self.watched, seasons)
         return state | stress.start(
             state["sample"], shape, state[control.class_key(leading)], seasons
         )
@@ -206,8 +206,7 @@ class ControlledCusum:
         with pooling.merged_scan(state, len(self.signals)) as scan:
             layers = self._layers_of(state, scan)
         if self.is_weighted:
-            intact = layers[LAST_INTACT_DATE.name]
-            pooling.enter_intact_dates(state, self.filters.monitor_start, intact)
+            pooling.enter_dates(state, self.filters.monitor_start, layers)
         return layers
 
     def _layers_of(self, state: State, scan: np.ndarray) -> dict[str, np.ndarray]:

@@ -12,11 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from canopywatch.core.dates import as_yyyymmdd
+from canopywatch.core.layers import LAST_INTACT_DATE, ONSET_DATE
 from canopywatch.core.observations import Observations
 from canopywatch.core.signals import SIGNALS, Signal
 from canopywatch.detectors.base import NO_OBSERVER, Observer, State
 from canopywatch.detectors.life import ABRUPT_STEP
 from canopywatch.kernels import cusum, pooling, tracks
+from canopywatch.kernels.control import COURSE_STEPS
+from canopywatch.kernels.irls import YEAR_DAYS
+from canopywatch.kernels.onset import DECIDUOUS_AMPLITUDE
+from canopywatch.kernels.pixels import doubled
 from canopywatch.kernels.pooling import SIDE
 
 TILES, EXCESS = "pool_tiles", "pool_excess"
@@ -45,8 +50,13 @@ def bytes_per_pixel(signals: int, dates: int) -> float:
     return state + max(views / 2 - _LAYER_BYTES, 0)
 
 
-def start(observations: Observations, signals: Sequence[Signal]) -> State:
-    """Return the tiles' first state. It is empty for a list of points, or too few signals."""
+def start(
+    observations: Observations, signals: Sequence[Signal], greenness: np.ndarray | None = None
+) -> State:
+    """Return the tiles' first state. It is empty for a list of points, or too few signals.
+
+    `greenness` is the course of a canopy index, and may be at half resolution.
+    """
     shape = observations.forest.shape
     optical = [
         number
@@ -58,6 +68,9 @@ def start(observations: Observations, signals: Sequence[Signal]) -> State:
     rows, cols = map(_tile_numbers, observations.cells.spans(shape))
     tiles = np.zeros((pooling.RUN + 2 * len(optical), rows[-1] + 1, cols[-1] + 1), np.float32)
     tiles[pooling.CHANGE_DAY], tiles[pooling.LAST_DAY] = np.inf, -np.inf
+    tiles[[pooling.GREENEST_DAY, pooling.CALM_DAY, pooling.INTACT_DAY]] = np.nan
+    if greenness is not None:
+        tiles[pooling.GREENEST_DAY] = _greenest_days(greenness, observations.forest, rows, cols)
     return {
         TILES: tiles,
         EXCESS: np.zeros(shape, np.int16),
@@ -65,6 +78,24 @@ def start(observations: Observations, signals: Sequence[Signal]) -> State:
         TILE_COLUMNS: cols,
         POOLED_SIGNALS: np.array(optical, np.int32),
     }
+
+
+def _greenest_days(
+    course: np.ndarray, forest: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
+    """Return the day on which each deciduous tile's mean first harmonic peaks, and NaN elsewhere.
+
+    `rows` and `cols` number the tiles.
+    """
+    harmonic = course[1:3] if course.shape[1:] == forest.shape else doubled(course[1:3])
+    is_known = forest & np.isfinite(harmonic[0])
+    sums = np.where(is_known, [*harmonic, is_known], np.float32(0))
+    for axis, numbers in ((2, cols), (1, rows)):
+        sums = np.add.reduceat(sums, np.unique(numbers, return_index=True)[1], axis)
+    cosine, sine, count = sums.astype(np.float64)
+    least = DECIDUOUS_AMPLITUDE * COURSE_STEPS * np.maximum(count, 1)
+    days = np.rint(np.arctan2(sine, cosine) * YEAR_DAYS / (2 * np.pi))
+    return np.where(cosine**2 + sine**2 >= least**2, days, np.nan)
 
 
 def _tile_numbers(spans: Sequence[slice]) -> np.ndarray:
@@ -207,10 +238,9 @@ def _with_alerts(
     return own
 
 
-def enter_intact_dates(state: State, start: np.datetime64, layer: np.ndarray) -> None:
-    """Write into the `layer` of last intact dates those of the pixels that a tile confirmed."""
+def enter_dates(state: State, start: np.datetime64, layers: dict[str, np.ndarray]) -> None:
+    """Write into the `layers` the two dates between which a tile's pixels were thinned."""
     if TILES in state:
         pixels, tiles = _first_alerts(state)
-        days = tiles[pooling.INTACT_DAY]
-        is_known = np.isfinite(days)
-        layer[pixels] = as_yyyymmdd(np.where(is_known, days, 0), start, is_known)
+        layers[LAST_INTACT_DATE.name][pixels] = as_yyyymmdd(tiles[pooling.INTACT_DAY], start)
+        layers[ONSET_DATE.name][pixels] = as_yyyymmdd(tiles[pooling.SHOWN_DAY], start)

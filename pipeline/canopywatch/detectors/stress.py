@@ -23,6 +23,7 @@ from canopywatch.detectors.kalman import PROVISIONAL_ANOMALIES
 from canopywatch.detectors.pooling import merged_scan
 from canopywatch.kernels import cusum, onset, tracks
 from canopywatch.kernels.control import CLASSES, COURSE_STEPS, UNCLASSIFIED
+from canopywatch.kernels.onset import DECIDUOUS_AMPLITUDE
 
 THRESHOLD = 1.0
 """A date is stressed if its median with the dates before and after it reaches this value."""
@@ -32,8 +33,6 @@ LEAST_SEEN_SHARE = 0.2
 """A date counts if at least this share of a forest type stood and had a control on it."""
 LEAST_STANDING_SHARE = 0.75
 """A class counts while this share of it stands. Its median is then that of standing forest."""
-DECIDUOUS_AMPLITUDE = 6.0
-"""A class is deciduous if its canopy index swings by this many noise floors: 0.12 for NDVI."""
 FOREST_TYPES = ("evergreen forest", "deciduous forest", "forest")
 
 NO_STRESS = np.empty((0, 4), np.int64)

@@ -1,16 +1,17 @@
-"""The dates of a change under the weighted rule: its first view, and the last clear view before.
+"""The dates of a change under the weighted rule: its first view, and the last intact view before.
 
 The symbols, the run and its slots are those of `kernels.cusum`. A run lasts while the pixel has a
 score or its views are not calm, so that a loss which is faint at first is dated from then.
 """
 
 from canopywatch.kernels.compile import step
+from canopywatch.kernels.control import COURSE_STEPS
 from canopywatch.kernels.cusum import ALERTS, RUN_EVIDENCE, RUN_LENGTH, add_to_run, is_likelier
 from canopywatch.kernels.lanes import Lanes, Mask, Rows, maximum, minimum, present, where
 
 # These slots follow all others of the scan.
-CLEAR_DAY = 0  # of the newest clear view, or NaN
-INTACT_DAY = 1  # of the last clear view before the run, or before the onset once there is an alert
+CLEAR_DAY = 0  # of the newest clear view that could have shown a loss, or NaN
+INTACT_DAY = 1  # of the last such view before the run, or before the onset once there is an alert
 SLOTS = 2
 
 CALM = 0.5
@@ -23,6 +24,15 @@ SHORT_RUN = 2
 """Nothing less cuts a run of so few views, since a loss often shows better at its second view."""
 CLEAR_WEIGHT = 0.5
 """A view with a lower haze weight neither shows a pixel intact, nor cuts its run."""
+DECIDUOUS_AMPLITUDE = 6.0
+"""Forest is deciduous if its canopy index swings by this many noise floors: 0.12 for NDVI."""
+
+
+@step
+def is_deciduous(course: Rows) -> Mask:
+    """Tell where the first harmonic of a canopy index's `course` is that of deciduous forest."""
+    least = DECIDUOUS_AMPLITUDE * COURSE_STEPS
+    return course[1] * course[1] + course[2] * course[2] >= least * least
 
 
 @step

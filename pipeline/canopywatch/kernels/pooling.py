@@ -12,6 +12,7 @@ import numpy as np
 from canopywatch.kernels.compile import kernel, step
 from canopywatch.kernels.control import CONTROLLED, INNOVATION
 from canopywatch.kernels.cusum import CORRELATED_DAYS
+from canopywatch.kernels.irls import YEAR_DAYS
 from canopywatch.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -49,7 +50,8 @@ ADJOINING_THRESHOLD, ADJOINING_DAYS = 1.5, 90
 LASTING_VIEWS, LASTING_DAYS = 4, 45
 """A step must last this long, which outlasts late leaves and lets pixels confirm a felling."""
 ONSET_CAP = 1.5
-"""The evidence is clipped here in dating the step."""
+"""The evidence is clipped here in dating the step. The step shows once its run has this much in
+all, since fainter views before that are often weather."""
 OWN_SHARE = 0.7
 """A pixel is confirmed with its tile if its own mean e has reached this share of the tile's."""
 STEPS = 32
@@ -66,11 +68,14 @@ LAST_DAY = 1  # the day of the newest view that counted, or minus infinity
 SCORE = 2
 WAITING = 3  # 1 from a clearing or a change in the history until the score is 0 again
 STRONG_IN_A_ROW = 4
-ONSET_DAY = 5  # the first day of the run: the newest views that are best explained as one step
-INTACT_DAY = 6  # the day of the view before the run
-RUN_LENGTH = 7
-RUN_EVIDENCE = 8
-RUN = 9
+GREENEST_DAY = 5  # a day in the middle of the leaves' season, or NaN unless the tile is deciduous
+CALM_DAY = 6  # the day of the newest view in leaf that left the score at 0, or NaN
+INTACT_DAY = 7  # the day of such a view before it, since one calm view may miss a faint loss
+ONSET_DAY = 8  # the first day of the run: the newest views that are best explained as one step
+SHOWN_DAY = 9  # the day on which the run's evidence reached `ONSET_CAP`, or else its newest day
+RUN_LENGTH = 10
+RUN_EVIDENCE = 11
+RUN = 12
 """Each signal's summed innovations begin at this slot, and their counts follow."""
 
 
@@ -247,7 +252,9 @@ def _extend_run(
     total, length = tile[RUN_EVIDENCE] + evidence, tile[RUN_LENGTH] + 1
     if tile[RUN_EVIDENCE] <= 0 or (evidence > 0 and evidence * evidence * length > total * total):
         _end_run(tile, excess)
-        tile[ONSET_DAY], tile[INTACT_DAY] = day, tile[LAST_DAY]
+        tile[ONSET_DAY] = day
+    if tile[RUN_EVIDENCE] < ONSET_CAP:
+        tile[SHOWN_DAY] = day
     tile[RUN_LENGTH] += 1
     tile[RUN_EVIDENCE] += evidence
     for i in range(n):
@@ -261,6 +268,13 @@ def _extend_run(
 
 
 @step
+def _is_bare(tile: np.ndarray, day: float) -> bool:
+    """Tell whether the tile is deciduous, and the day lies in the less green half of its year."""
+    years = (day - tile[GREENEST_DAY]) * (1 / YEAR_DAYS)
+    return abs(years - np.rint(years)) > 0.25
+
+
+@step
 def _add_view(tile: np.ndarray, evidence: float, day: float) -> None:
     """Set S = max(0, S + weight × (clipped evidence − drift))."""
     weight = min((day - tile[LAST_DAY]) / CORRELATED_DAYS, 1)
@@ -268,6 +282,8 @@ def _add_view(tile: np.ndarray, evidence: float, day: float) -> None:
     tile[STRONG_IN_A_ROW] = 0
     if tile[SCORE] <= 0:
         tile[WAITING] = 0
+        if not _is_bare(tile, day):
+            tile[INTACT_DAY], tile[CALM_DAY] = tile[CALM_DAY], day
     elif day < 0 and tile[SCORE] > ADJOINING_THRESHOLD:
         tile[WAITING] = 1
 

@@ -50,6 +50,7 @@ from canopywatch.kernels.onset import (
     clear_intact_day,
     end_calm_run,
     follow_run,
+    is_deciduous,
     note_view,
 )
 from canopywatch.kernels.weights import (
@@ -197,11 +198,12 @@ def _observe(
     view: View,
     sensors: Sensors,
     in_leaf: Mask,
+    is_bare: Mask,
     haze: Lanes,
     day: float,
     settings: TrackSettings,
 ) -> None:
-    """Take in one date, whose `haze` weight is NaN if unknown."""
+    """Take in one date, whose `haze` weight is NaN if unknown. Bare trees may hide their loss."""
     n = len(sensors.numbers)
     first = second = controlled = uncontrolled = count = witnesses = full(0)
     all_anomalous = full(0) <= 0
@@ -245,7 +247,7 @@ def _observe(
         at, y = _onset_slot(sensors), view.innovation
         begins = follow_run(scan, RUN, at, y, n, controlled, uncontrolled, clarity, day)
         # The first sensor is the optical one, if any. Radar is blind to much that it shows.
-        note_view(scan, at, (witnesses > 0) & (clarity >= CLEAR_WEIGHT), day)
+        note_view(scan, at, (witnesses > 0) & (clarity >= CLEAR_WEIGHT) & ~is_bare, day)
     else:
         begins = extend_run(scan, RUN, view.innovation, n, evidence, _is_idle(scan), day)
     scan[RUN_STEP] = where(begins, uncontrolled - scan[PREVIOUS], scan[RUN_STEP])
@@ -486,7 +488,8 @@ def scan_tracks(
                 in_leaf, day = ~(has_course & (season < 0)), days[t]
                 if settings.weighted:
                     haze = _weigh(view, weights, filtered, roles, sensors, first, t, day, settings)
-                _observe(scan, view, sensors, in_leaf, haze, day, settings)
+                is_bare = ~in_leaf & is_deciduous(seasons)
+                _observe(scan, view, sensors, in_leaf, is_bare, haze, day, settings)
                 if settings.weighted:
                     haze = where(present(haze) | ~seen, haze, 1)
                     _suspect(scan, weights, view, sensors, haze, day, settings)
