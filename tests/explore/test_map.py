@@ -15,7 +15,7 @@ from pyproj import Transformer
 import canopywatch as cw
 from canopywatch.core.grid import Grid
 from canopywatch.cube.lazy import CHUNK_PIXELS
-from canopywatch.errors import StateError
+from canopywatch.errors import InputError
 from canopywatch.explore.views import MOST_PIXELS, View
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 from support.dialects import rebased, write_items
@@ -67,7 +67,7 @@ def test_the_imagery_is_grey_under_the_change_until_colour_is_ticked(job):
     widget.wait()
     ground = widget.map.layers[0]
     assert np.ptp(shown(ground, CUT)[:3]) <= 2
-    widget.children[0].children[1].value = True
+    widget.colours = "false colour"
     widget.wait()
     assert shown(ground, CUT)[0] > shown(ground, CUT)[1]
     assert shown(ground, FOREST)[0] < shown(ground, FOREST)[1]
@@ -92,11 +92,60 @@ def test_moving_draws_the_new_view(widget):
         assert shown(overlay, CUT)[3] == 255
 
 
-def test_it_needs_a_run_with_the_jobs_settings(job, tmp_path):
-    with pytest.raises(StateError, match="threshold was"):
-        cw.show_map(job.replace(detector={"threshold": 500}))
-    with pytest.raises(StateError, match="Run the job first"):
-        cw.show_map(job.replace(output=tmp_path))
+def opened(subject):
+    widget = cw.show_map(subject)
+    widget.wait()
+    assert widget.errors == []
+    return widget
+
+
+def test_a_job_that_has_not_run_so_is_detected_on_the_spot(job, tmp_path):
+    widget = opened(job.replace(output=tmp_path))
+    assert "has not run" in widget.message
+    assert [shown(widget.map.layers[1], pixel)[3] for pixel in (CUT, FOREST)] == [255, 0]
+    click(widget, CUT)
+    assert widget.explanation.status == cw.Status.CONFIRMED
+    assert [chip.label for chip in widget.explanation.chips][:2] == ["Before", "After"]
+    assert [(kind, facts["area_ha"]) for kind, facts in widget.facts] == [("Patch", 1.44)]
+
+    widget = opened(job.replace(detector={"threshold": 500}))
+    assert "threshold was" in widget.message
+
+
+def test_an_output_folder_shows_every_layer_and_its_patches(job, maps):
+    widget = opened(job.output)
+    for name in widget.controls["layer"].options:
+        widget.layer = name
+        widget.wait()
+        assert widget.errors == []
+    widget.layer = "status"
+    click(widget, CUT)
+    assert shown(widget.map.layers[1], FOREST)[:3] == rgb(STATUS_CLASSES[cw.Status.STABLE][1])
+    assert [(kind, facts["area_ha"]) for kind, facts in widget.facts] == [("Patch", 1.44)]
+    with pytest.raises(InputError, match="choices are: change, "):
+        widget.layer = "height"
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_the_swipe_shows_a_cube_before_and_after(job, is_own):
+    cube = cw.open_cube(job)
+    widget = opened(cube.compute() if is_own else cube)
+    widget.colours, ground = "false colour", widget.map.layers[0]
+    for widget.swipe, is_bare in ((0.2, True), (0.9, False)):
+        widget.wait()
+        red, green, *_ = shown(ground, CUT)
+        assert (red > green) == is_bare
+
+
+def test_two_results_tell_the_hectares_on_which_they_differ(job):
+    result = cw.detect(cw.open_cube(job), monitor_start=job.period.monitor_start)
+    other = result.compute()
+    other["status"][8:10, 12:17] = cw.Status.STABLE
+    widget = opened({"<i>lazy</i>": result, "edited": other})
+    found = widget.difference
+    assert (found.only_first_ha, found.only_second_ha, found.is_complete) == (0.1, 0, True)
+    assert found.both_ha == pytest.approx((other["status"] == cw.Status.CONFIRMED).sum() / 100)
+    assert "&lt;i&gt;lazy" in widget.children[3].value
 
 
 @pytest.mark.parametrize("side", [10_980, 3000, 700, 40])

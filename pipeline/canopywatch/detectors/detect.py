@@ -95,7 +95,7 @@ def detect(
     method, dims = detection.method, detection.pixel_dims
     # A cube of points, or of one pixel, was given dimensions of length 1.
     without_added = (..., *(0,) * (2 - len(dims)), *(slice(None),) * len(dims))
-    arrays = with_map_warnings(_map_chunks(detection))
+    arrays = with_map_warnings(map_chunks(detection))
     variables = {
         layer.name: (
             ("signal", *dims) if layer.bands else dims,
@@ -467,7 +467,7 @@ def _count_chunk(
     return count(loader.load(*arrays), loader.signals, **options).reshape(1, 1, 1, -1)
 
 
-def _map_chunks(detection: Detection) -> dict[str, da.Array]:
+def map_chunks(detection: Detection) -> dict[str, da.Array]:
     """Return each layer lazily, as (y, x) or (signal, y, x)."""
     method = detection.method
     cover, *bands = detection.chunks(method)

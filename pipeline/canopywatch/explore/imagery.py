@@ -1,21 +1,25 @@
-"""Pictures from a job's scenes: chips around a pixel, and the ground under a map."""
+"""Pictures from a job's scenes, and the chips around a pixel that is explained."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from canopywatch.core.grid import Grid, Window
+from canopywatch.core.grid import Window
 from canopywatch.core.observations import read_fine
 from canopywatch.core.scenes import Acquisition
 from canopywatch.cube.loading import read_observations
-from canopywatch.cube.specification import CubeSpec, Placement
+from canopywatch.cube.specification import CubeSpec
 from canopywatch.pages.quicklooks import colour_bands as preferred_bands
+
+if TYPE_CHECKING:
+    from canopywatch.explore.verdict import Verdict
 
 CHIP_REACH = 30
 """Pixels on each side of the one that is explained."""
-_CHIP_TRIES, _COMPOSITE_TRIES = 4, 6
+_CHIP_TRIES = 4
 _ENOUGH_CLEAR = 0.97
 
 
@@ -40,38 +44,54 @@ def colour_passes(spec: CubeSpec, window: Window | None = None) -> list[Acquisit
     return [one for one in spec.acquisitions(window) if bands <= set(one.scenes[0].assets)]
 
 
-def take_chip(spec: CubeSpec, pixel: Window, label: str, days: Sequence[date]) -> Chip | None:
+def take_chips(spec: CubeSpec, pixel: Window, result: "Verdict") -> tuple[Chip, ...]:
+    """Return pictures around an explained pixel: before its change, after it, and the latest."""
+    if result.table.empty:
+        return ()
+    days = sorted(set(result.table["date"].dt.date))
+    turn, confirmed = result.onset_date or result.monitor_start, result.change_date
+    earlier = [day for day in reversed(days) if day < turn]
+    # Bare trees in spring would look more cleared than a clearing in summer.
+    earlier.sort(key=lambda day: _months_apart(day, confirmed or days[-1]))
+    wanted = {"Before": earlier}
+    if confirmed:
+        wanted["After"] = [day for day in days if day >= confirmed]
+    wanted["Latest"] = [day for day in reversed(days) if day >= (confirmed or turn)]
+    chips: list[Chip] = []
+    for label, choice in wanted.items():
+        later = [day for day in choice if not chips or day > chips[-1].day]
+        chips += filter(None, [_take_chip(spec, pixel, label, later)])
+    return tuple(chips)
+
+
+def _take_chip(spec: CubeSpec, pixel: Window, label: str, days: Sequence[date]) -> Chip | None:
     """Return the first clear view among the first few of `days`, or else their clearest."""
     window, views = pixel.pad(CHIP_REACH), []
     acquisitions = {one.day: one for one in colour_passes(spec, window)}
     for one in [acquisitions[day] for day in days if day in acquisitions][:_CHIP_TRIES]:
-        image = _read(spec, window, one)
+        image = read_picture(spec, window, one, colour_bands(spec))
         views.append(Chip(label, one.day, colour_bands(spec), image, spec.grid.resolution))
-        if _clear_share(image) >= _ENOUGH_CLEAR:
+        if clear_share(image) >= _ENOUGH_CLEAR:
             break
-    return max(views, key=lambda chip: _clear_share(chip.image), default=None)
+    return max(views, key=lambda chip: clear_share(chip.image), default=None)
 
 
-def composite(spec: CubeSpec, grid: Grid, days: Sequence[date]) -> np.ndarray:
-    """(band, y, x) on `grid`, from the files' overviews. Each of `days` fills the gaps so far."""
-    spec = replace(spec, placement=Placement(grid, (0, 0), ()), preview=True)
-    window = Window(0, 0, *grid.shape)
-    acquisitions = colour_passes(spec)
-    image = np.full((3, *grid.shape), np.nan, np.float32)
-    for one in [one for day in days for one in acquisitions if one.day == day][:_COMPOSITE_TRIES]:
-        image = np.where(np.isfinite(image).all(axis=0), image, _read(spec, window, one))
-        if _clear_share(image) >= 0.999:
-            break
-    return image
-
-
-def _read(spec: CubeSpec, window: Window, one: Acquisition) -> np.ndarray:
-    """Read the colour bands, outside the forest too, since a clearing needs its surroundings."""
-    bands, frame = colour_bands(spec), spec.placement.frame(window)
+def read_picture(
+    spec: CubeSpec, window: Window, one: Acquisition, bands: Sequence[str]
+) -> np.ndarray:
+    """Read `bands` as (band, y, x), outside the forest too, as a clearing needs its setting."""
+    frame = spec.placement.frame(window)
     spec = replace(spec, bands=tuple(dict.fromkeys(bands)))
     seen = read_observations(spec, frame, [one], np.ones(frame.shape, bool))
     return np.stack([read_fine(seen.series(band))[0][window.within(frame)] for band in bands])
 
 
-def _clear_share(image: np.ndarray) -> float:
+def clear_share(image: np.ndarray) -> float:
+    """Return the share of the pixels of a (band, y, x) image that have all bands."""
     return float(np.isfinite(image).all(axis=0).mean())
+
+
+def _months_apart(first: date, second: date) -> int:
+    """Return the whole months between two dates' places in the year, from 0 to 6."""
+    days = abs((first - second).days) % 365
+    return min(days, 365 - days) // 30

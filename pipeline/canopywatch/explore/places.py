@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from datetime import date
 from typing import Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from canopywatch.core.grid import Window
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.errors import InputError
 from canopywatch.explore.explanation import Explanation
-from canopywatch.explore.imagery import Chip, take_chip
+from canopywatch.explore.imagery import take_chips
 from canopywatch.explore.tracing import trace
 from canopywatch.io.storage import Folder
 from canopywatch.job.maps import MapsLike, MapsLocation, resolve_maps
@@ -64,7 +63,7 @@ class PointExplainer:
         result = Explanation(
             name, status, start, job.detector, method.signals, found, notes=self.reader.notes
         )
-        return replace(self._as_mapped(result, pixel), chips=self._chips(result, pixel))
+        return replace(self._as_mapped(result, pixel), chips=take_chips(spec, pixel, result))
 
     def _as_mapped(self, result: Explanation, pixel: Window) -> Explanation:
         """Apply the mapping unit as the written map did, or note that the map differs."""
@@ -78,22 +77,6 @@ class PointExplainer:
             note = "The map differs here: scenes or the release have changed since the run."
             return replace(result, notes=(*result.notes, note))
         return result
-
-    def _chips(self, result: Explanation, pixel: Window) -> tuple[Chip, ...]:
-        days = sorted(set(result.table["date"].dt.date))
-        turn, confirmed = result.onset_date or result.monitor_start, result.change_date
-        earlier = [day for day in reversed(days) if day < turn]
-        # Bare trees in spring would look more cleared than a clearing in summer.
-        earlier.sort(key=lambda day: _months_apart(day, confirmed or days[-1]))
-        wanted = {"Before": earlier}
-        if confirmed:
-            wanted["After"] = [day for day in days if day >= confirmed]
-        wanted["Latest"] = [day for day in reversed(days) if day >= (confirmed or turn)]
-        chips: list[Chip] = []
-        for label, choice in wanted.items():
-            later = [day for day in choice if not chips or day > chips[-1].day]
-            chips += filter(None, [take_chip(self.setup.spec, pixel, label, later)])
-        return tuple(chips)
 
 
 def locate_pixel(
@@ -129,9 +112,3 @@ def locate_pixel(
         f"{x}, {y} lies outside the area, which spans {round(west, 5)} to {round(east, 5)} "
         f"and {round(south, 5)} to {round(north, 5)}. {remedy}"
     )
-
-
-def _months_apart(first: date, second: date) -> int:
-    """Return the whole months between two dates' places in the year, from 0 to 6."""
-    days = abs((first - second).days) % 365
-    return min(days, 365 - days) // 30
