@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from canopywatch.products import open_output as open_output
     from canopywatch.products.frames import patches as patches
     from canopywatch.runner.check import check as check
+    from canopywatch.runner.export import export as export
     from canopywatch.runner.plan import plan as plan
     from canopywatch.runner.run import run as run
     from canopywatch.runner.status import status as status
@@ -78,6 +79,7 @@ _HOMES = {
     "review": "fieldwork.review",
     "open_output": "products",
     "patches": "products.frames",
+    "export": "runner.export",
     "explain": "explore",
     "show_map": "explore",
     "draw_sample": "assess.sample",

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+import xarray as xr
 
 from canopywatch.assess.agreement import Agreement, Design, count_agreement, design_of
 from canopywatch.assess.delay import Delay, Hits, delay_in_days, with_observations
 from canopywatch.assess.estimators import Accuracy, without_nan
-from canopywatch.assess.maps import ChangeMaps
+from canopywatch.assess.maps import ChangeMaps, open_maps
 from canopywatch.assess.scoring import Outcome
 from canopywatch.display import Facts
 from canopywatch.errors import CanopywatchError, InputError, redact
@@ -22,7 +23,7 @@ from canopywatch.io.references import (
     References,
     read_references,
 )
-from canopywatch.job.maps import MapsLike
+from canopywatch.job.maps import EXPORT_FILE, RUN_FILE, MapsLike
 
 _AREA_TOLERANCE = 0.01
 _DESIGNS = {
@@ -114,12 +115,13 @@ def _columns(*cells: str) -> str:
 
 
 def assess_accuracy(
-    maps: MapsLike,
+    maps: MapsLike | xr.Dataset,
     references: str | Path,
     *,
     tolerance_m: float | None = None,
     until: date | str | None = None,
     read_scenes: bool = True,
+    min_patch_ha: float | None = None,
     **reading: Unpack[ReferenceOptions],
 ) -> Assessment:
     """Estimate accuracy, the area of change and, with dated references, delay.
@@ -128,20 +130,32 @@ def assess_accuracy(
     are assessed as they were at that time, however far the job has run on since.
 
     Args:
-        maps: A job, a job file, an output folder or an s3:// URL.
+        maps: A job, a job file, an output folder, an s3:// URL or a result of `detect`.
         references: A table, a vector file or a raster that says where the forest changed.
         tolerance_m: The plausibility variant forgives errors within so many metres of a patch's
             border. The default is one pixel.
         until: Assess the maps as they were on this day, with the mapping unit applied anew.
         read_scenes: Whether to read the run's scenes, for the delay in clear observations.
+        min_patch_ha: The mapping unit of a result, as in `export`.
         **reading: How to read the references: `column`, `changed`, `crs`, `layer`, `day_first`
             and `complete`, as `ReferenceOptions` describes them.
     """
-    whole = ChangeMaps.open(maps)
+    # A fault in the references should show before a lazy result is computed.
+    known = read_references(references, **reading)
+    with open_maps(maps, min_patch_ha) as whole:
+        return _assess(whole, known, tolerance_m, until, read_scenes)
+
+
+def _assess(
+    whole: ChangeMaps,
+    known: References,
+    tolerance_m: float | None,
+    until: date | str | None,
+    read_scenes: bool,
+) -> Assessment:
     grid, last_day = whole.grid, None if until is None else _last_day(until, whole)
     tolerance_m = grid.resolution if tolerance_m is None else tolerance_m
     tolerance = whole.in_pixels(tolerance_m, "tolerance_m")
-    known = read_references(references, **reading)
     source = whole.during(*known.period_within(whole.period, last_day)) if whole.is_dated else whole
     agreement = count_agreement(source, known, tolerance)
     _require_scored(known, agreement, source)
@@ -154,7 +168,7 @@ def assess_accuracy(
     delay = _delay(source, agreement, design, read_scenes, notes)
     blind, is_dated = design.tally(agreement.blind), source.is_dated and agreement.dated
     return Assessment(
-        maps=source.folder.url,
+        maps=source.name,
         references=known.name,
         design=design.kind,
         monitored_ha=agreement.monitored_pixels * grid.pixel_ha,
@@ -172,7 +186,7 @@ def assess_accuracy(
 def _last_day(until: date | str, maps: ChangeMaps) -> date:
     if not maps.period or not maps.is_dated:
         raise InputError(
-            f"{maps.folder} has no dates of change, so until has no meaning. Leave it out."
+            f"{maps.name} has no dates of change, so until has no meaning. Leave it out."
         )
     try:
         last = date.fromisoformat(str(until).strip()[:10])
@@ -190,11 +204,11 @@ def _require_scored(known: References, agreement: Agreement, maps: ChangeMaps) -
         return
     if agreement.outdated:
         raise InputError(
-            f"Every reference in {known.name} was visited before the change that {maps.folder} "
+            f"Every reference in {known.name} was visited before the change that {maps.name} "
             "shows there. Give later references, or an earlier day with --until."
         )
     raise InputError(
-        f"No reference in {known.name} lies on monitored ground of {maps.folder}, which spans "
+        f"No reference in {known.name} lies on monitored ground of {maps.name}, which spans "
         f"{', '.join(f'{edge:.0f}' for edge in maps.grid.bounds)} in {maps.grid.crs}. Check that "
         "x and y are not swapped, and name their CRS with --crs."
     )
@@ -210,6 +224,9 @@ def _delay(
     weights = design.weights(columns.pop("strata"))
     hits = Hits(**columns, weights=weights)
     delay = delay_in_days(hits)
+    if read_scenes and not maps.folder.exists(RUN_FILE) and maps.folder.exists(EXPORT_FILE):
+        notes.append("Clear observations were not counted, since only a run records its scenes.")
+        return delay
     try:
         return with_observations(delay, hits, maps) if read_scenes else delay
     except CanopywatchError as error:

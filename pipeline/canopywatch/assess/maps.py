@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
 from canopywatch.core.dates import encode_day
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
 from canopywatch.errors import InputError
+from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.job.maps import MapsLike, MapsLocation, resolve_maps
 from canopywatch.products import open_output
 from canopywatch.products.opening import StoredLayer
 from canopywatch.products.patches import mapping_unit_pixels
+from canopywatch.runner.export import export
 
 _MOST_REACH = 200
 """The widest buffer or tolerance, in pixels."""
@@ -41,6 +45,8 @@ class ChangeMaps:
     layer_names: frozenset[str]
     period: tuple[date, date] | None
     """The first and last day on which change counts, if they are known."""
+    name: str
+    """What messages call the maps."""
     since: date | None = None
     until: date | None = None
     """Confirmations before `since` or after `until` count as stable."""
@@ -51,7 +57,7 @@ class ChangeMaps:
         names = frozenset(map(str, open_output(location.folder.url).data_vars))
         status = StoredLayer.find(location.folder, STATUS.name)
         assert status is not None  # open_output has checked it
-        return cls(location, status, names, _period(location.folder))
+        return cls(location, status, names, _period(location.folder), location.folder.url)
 
     @property
     def folder(self) -> Folder:
@@ -130,6 +136,23 @@ class ChangeMaps:
             if not undecided or margin >= unit - 1 or frame.shape == self.grid.shape:
                 return large[inner]
             margin = min(2 * margin, unit - 1)
+
+
+@contextmanager
+def open_maps(maps: MapsLike | xr.Dataset, min_patch_ha: float | None) -> Iterator[ChangeMaps]:
+    """Open an output, or a result of `detect`, which is exported to a temporary folder."""
+    if not isinstance(maps, xr.Dataset | xr.DataArray):
+        if min_patch_ha is not None:
+            raise InputError(
+                "min_patch_ha is for a result of detect. An output has its mapping unit already."
+            )
+        yield ChangeMaps.open(maps)
+        return
+    with scratch_folder() as scratch:
+        only_maps = {"report": False, "map": False, "stands": None}
+        written = export(maps, scratch, min_patch_ha=min_patch_ha, products=only_maps)
+        name = f"the result (mapping unit {written.min_patch_ha:g} ha)"
+        yield replace(ChangeMaps.open(scratch), name=name)
 
 
 def _period(folder: Folder) -> tuple[date, date] | None:

@@ -11,10 +11,11 @@ import numpy as np
 import pyogrio.errors
 import pyogrio.raw
 import shapely
+import xarray as xr
 
 from canopywatch.assess import builtup
 from canopywatch.assess.estimators import Z_95
-from canopywatch.assess.maps import ChangeMaps
+from canopywatch.assess.maps import ChangeMaps, open_maps
 from canopywatch.assess.pixels import Reservoir, blocks_of, near
 from canopywatch.core.geometry import to_lonlat
 from canopywatch.core.grid import Window
@@ -145,7 +146,7 @@ class Sample(Facts):
 
 
 def draw_sample(
-    maps: MapsLike,
+    maps: MapsLike | xr.Dataset,
     path: str | Path = "sample",
     *,
     precision: float | None = None,
@@ -155,11 +156,12 @@ def draw_sample(
     built_up: bool = False,
     seed: int = 0,
     overwrite: bool = False,
+    min_patch_ha: float | None = None,
 ) -> Sample:
     """Draw pixels at random from mapped change, a buffer around it, and the stable forest.
 
     Args:
-        maps: A job, a job file, an output folder or an s3:// URL.
+        maps: A job, a job file, an output folder, an s3:// URL or a result of `detect`.
         path: The name of the files to write, or a folder for them. They are `path`.csv and
             `path`.gpkg for the labels, and `path`.html with pictures to label from.
         precision: The 95% margin wanted for the area of change, as a share of that area. The
@@ -172,26 +174,40 @@ def draw_sample(
             `assess_built_up`. The default size is then 200.
         seed: The same seed and maps give the same points.
         overwrite: Whether to replace existing files. Those with labels are kept under `edited/`.
+        min_patch_ha: The mapping unit of a result, as in `export`.
     """
     allocation = Allocation(precision, size, expected_accuracy)
     if built_up and precision is not None:
         raise InputError("A built-up sample is planned by its size. Give --size, not --precision.")
     if not 0 <= seed < 2**63:
         raise InputError(f"seed = {seed} is out of range. Give a whole number from 0 to 2⁶³ − 1.")
-    csv, geopackage = _targets(path, overwrite)
-    source = ChangeMaps.open(maps)
+    targets = _targets(path, overwrite)
+    with open_maps(maps, min_patch_ha) as source:
+        return _draw(source, allocation, *targets, buffer_m=buffer_m, built_up=built_up, seed=seed)
+
+
+def _draw(
+    source: ChangeMaps,
+    allocation: Allocation,
+    csv: Path,
+    geopackage: Path,
+    *,
+    buffer_m: float,
+    built_up: bool,
+    seed: int,
+) -> Sample:
     buffered = partial(_strata, buffer=source.in_pixels(buffer_m, "buffer_m"))
     names, strata = (builtup.STRATA, builtup.gain_strata) if built_up else (STRATA, buffered)
     pixels = np.sum([[np.count_nonzero(mask) for mask in masks] for _, masks in strata(source)], 0)
     if not pixels.any():
         raise InputError(
-            f"{source.folder} shows no gain of the class. Check the order of the two maps."
+            f"{source.name} shows no gain of the class. Check the order of the two maps."
             if built_up
-            else f"{source.folder} has no monitored pixel. Check the area and forest mask."
+            else f"{source.name} has no monitored pixel. Check the area and forest mask."
         )
 
     if built_up:
-        counts = builtup.allocate(pixels, size or builtup.DEFAULT_POINTS)
+        counts = builtup.allocate(pixels, allocation.size or builtup.DEFAULT_POINTS)
     else:
         counts = allocation.points(pixels)
     reservoirs = [Reservoir(count, seed) for count in counts]

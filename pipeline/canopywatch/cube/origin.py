@@ -101,6 +101,15 @@ def origin_of(data: object) -> Origin | None:
     return replace(origin, window=window, is_slice=True)
 
 
+def recorded_origin(data: xr.Dataset) -> Origin:
+    """Return what the data were made from, even if they have since been computed or changed.
+
+    It serves for defaults, such as the job's mapping unit. It is empty if nothing is recorded.
+    """
+    record = data.encoding.get(_KEY)
+    return record.origin if isinstance(record, _Record) else Origin()
+
+
 def _variables(data: xr.Dataset | xr.DataArray) -> list[xr.Variable]:
     if isinstance(data, xr.Dataset):
         return list(data.variables.values())

@@ -77,8 +77,8 @@ def detect(
 
     Returns:
         A variable for each layer, on the cube's pixels and in its CRS, with dates as datetime64.
-        The mapping unit is not applied. Computing it raises `InputError` if the values cannot be
-        reflectance, and warns if the map is unlikely.
+        `export` applies the mapping unit, and writes them as GeoTIFFs. Computing the result raises
+        `InputError` if the values cannot be reflectance, and warns if the map is unlikely.
     """
     origin = origin_of(cube) or Origin()
     if monitor_start is None:

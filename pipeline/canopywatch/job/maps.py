@@ -56,6 +56,11 @@ class MapsLocation:
         try:
             return RunRecord.from_dict(json.loads(self.folder.read(RUN_FILE)))
         except (OSError, ValueError) as error:
+            if self.folder.exists(EXPORT_FILE) and not self.folder.exists(RUN_FILE):
+                raise InputError(
+                    f"{self.folder} is an export, which keeps no record of a job and its scenes. "
+                    "For what needs them, give the output of a run."
+                ) from error
             raise InputError(
                 f"{self.folder.path(RUN_FILE)} is missing or damaged, so the job of these maps is "
                 "not known. Give the output folder of a finished run, or the job file."
@@ -100,6 +105,11 @@ def resolve_maps(maps: MapsLike, *, output: str | Path | None = None) -> MapsLoc
         maps = Job.from_file(_job_file(Path(location)))
     job = maps.replace(output=output) if output else maps
     return MapsLocation(Folder(job.output), job)
+
+
+def output_folder(location: str | Path) -> Folder:
+    """Return the folder that a path or an s3:// URL names. It need not exist."""
+    return Folder(_location(location))
 
 
 def _location(maps: object) -> str:

@@ -24,6 +24,7 @@ from canopywatch.products.news import (
     CHANGE_DATES,
     LATE_EDGE_HA,
     PatchNews,
+    count_warnings,
     last_update,
     news_of_update,
     on_grid,
@@ -39,7 +40,7 @@ from canopywatch.products.opening import StoredLayer
 from canopywatch.products.publishing import fetch
 from canopywatch.products.spans import Spans
 from canopywatch.products.stand_totals import STAND_ORDER
-from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE
+from canopywatch.products.summary import CHANGES_FILE, GROUPS_FILE, STANDS_FILE, WARNINGS_FILE
 
 MOST_PATCHES = 8_000
 MOST_WARNINGS = 1_000
@@ -70,9 +71,9 @@ class ProductFiles:
     alerts: tuple[Folder, str]
     """The folder and name of the file with the news. If it is absent, there is no news."""
     record: RunRecord | None = None
-    """The record of the latest run. A comparison of two dates has none."""
+    """The record of the latest run. An export, or a comparison of two dates, has none."""
     ledger: Folder | None = None
-    """The folder of that run's ledger, which holds its early warnings."""
+    """The folder of the products' ledger, which holds their early warnings."""
 
     def holder(self, name: str) -> Folder | None:
         """Return the folder from which to read a file, or None if the set lacks it."""
@@ -213,9 +214,12 @@ def read_findings(files: ProductFiles, grid: Grid, last: date | None) -> Finding
 
 
 def _read_warnings(files: ProductFiles, grid: Grid) -> ListedWarnings | None:
-    if not (files.ledger and files.record and files.record.early_warnings):
+    record = files.record
+    if not (files.ledger and (record.early_warnings if record else WARNINGS_FILE in files.names)):
         return None
-    rows = rank_warnings(row for row in read_warnings(files.ledger) if row["is_shown"])
+    issued = read_warnings(files.ledger)
+    totals = (record and record.early_warnings) or count_warnings(issued, run=1)
+    rows = rank_warnings(row for row in issued if row["is_shown"])
     counts, by_state = Counter(row["state"] for row in rows), {}
     for state in counts:
         first = [row for row in rows if row["state"] == state][:MOST_WARNINGS]
@@ -224,7 +228,7 @@ def _read_warnings(files: ProductFiles, grid: Grid) -> ListedWarnings | None:
             row | {"outline": outline, "told": warning_as_text(row)}
             for row, outline in zip(first, shapely.transform(outlines, np.round), strict=True)
         ]
-    return ListedWarnings(warnings_as_text(files.record.early_warnings), by_state, counts)
+    return ListedWarnings(warnings_as_text(totals), by_state, counts)
 
 
 def _warned(patch: Row, news: PatchNews | None) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from canopywatch.io.storage import Folder
+from canopywatch.job import Products
 from canopywatch.pages.content import RunFacts, Totals, gather_content
 from canopywatch.pages.findings import ProductFiles
 from canopywatch.pages.quicklooks import Pictures, StoredQuicklooks
@@ -11,6 +12,12 @@ from canopywatch.pages.webmap import MOST_PICTURED, render_map
 from canopywatch.products.summary import ALERTS_FILE, MAP_FILE, REPORT_FILE, Summary
 
 _RENDERERS = {REPORT_FILE: render_report, MAP_FILE: render_map}
+
+
+def page_names(table: Products) -> list[str]:
+    """Return the names of the pages that a [products] table asks for."""
+    with_map = table.report if table.map is None else table.map
+    return [REPORT_FILE] * table.report + [MAP_FILE] * with_map
 
 
 def write_pages(

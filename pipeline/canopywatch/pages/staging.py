@@ -6,11 +6,12 @@ from canopywatch.core.dates import today
 from canopywatch.core.record import RunRecord
 from canopywatch.core.scenes import Scene, group_acquisitions
 from canopywatch.io.storage import Folder
+from canopywatch.job import Products
 from canopywatch.pages.content import RunFacts, Totals
 from canopywatch.pages.findings import ProductFiles
 from canopywatch.pages.quicklooks import StoredQuicklooks, seasonal_pictures
-from canopywatch.pages.saving import write_pages
-from canopywatch.products.summary import ALERTS_FILE, MAP_FILE, REPORT_FILE
+from canopywatch.pages.saving import page_names, write_pages
+from canopywatch.products.summary import ALERTS_FILE
 from canopywatch.state.format import QUICKLOOKS_FOLDER, alerts_archive_name
 from canopywatch.state.manifest import Manifest
 from canopywatch.state.output import Output
@@ -30,8 +31,7 @@ def stage_pages(
         scenes: The scenes that the run used, among any others.
     """
     settings = record.settings["products"]
-    with_map = settings["report"] if settings.get("map") is None else settings["map"]
-    names = [REPORT_FILE] * settings["report"] + [MAP_FILE] * with_map
+    names = page_names(Products(report=settings["report"], map=settings.get("map")))
     if not names:
         return []
     # A run without new scenes empties new_alerts.geojson, but the pages keep the last news.

@@ -15,7 +15,6 @@ from canopywatch.job import Products
 from canopywatch.job.maps import MapsLike, resolve_maps
 from canopywatch.products.publishing import fetch
 from canopywatch.products.results import ResultLayers, products_of
-from canopywatch.products.stands import read_stands
 from canopywatch.products.summary import CHANGES_FILE
 from canopywatch.products.writing import write_patches
 
@@ -53,7 +52,7 @@ def patches(
             raise InputError("products is for a result. An output has the stands of its job.")
         return _published_patches(result, min_patch_ha)
     found, table = ResultLayers.of(result), products_of(result, products, min_patch_ha)
-    stands = read_stands(table, found.grid)
+    stands = found.read_stands(table)
     with scratch_folder() as scratch:
         work = Folder.at(scratch)
         source, _ = found.compute(work / "blocks")

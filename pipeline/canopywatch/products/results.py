@@ -14,11 +14,13 @@ from canopywatch.core.grid import Grid
 from canopywatch.core.layers import CHANGE_DATE, DETECTED_LAYERS, ONSET_DATE, STATUS, Layer
 from canopywatch.cube.adapter import grid_of
 from canopywatch.cube.adapter.georeferencing import find_axes, georeference, has_axes
+from canopywatch.cube.origin import recorded_origin
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError
 from canopywatch.io.storage import Folder
 from canopywatch.job import Products
 from canopywatch.products.datasets import ComputedLayers, compute_layers
+from canopywatch.products.stands import Stands, read_stands
 
 logger = get_logger(__name__)
 
@@ -39,12 +41,14 @@ class ResultLayers:
     grid: Grid
     notes: tuple[str, ...]
     """Sentences that tell what was left out, or is not exact."""
+    is_part: bool
+    """Whether the result covers only a part of the area of its job."""
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
         """Check a result, which may have been computed, cut, masked, flipped or transposed."""
         _require_layers(result)
-        result = _north_up(result)
+        spec, result = recorded_origin(result).spec, _north_up(result)
         grid = _metric_grid(result)
         known = {layer.name: layer for layer in DETECTED_LAYERS}
         found = [_stored_form(result, known[str(name)]) for name in result if name in known]
@@ -54,7 +58,12 @@ class ResultLayers:
         for note in notes:
             logger.warning("%s", note)
         dataset = xr.Dataset({layer.name: values for layer, values in found}, attrs=result.attrs)
-        return cls(dataset, tuple(layer for layer, _ in found), grid, tuple(notes))
+        is_part = spec is not None and spec.grid.shape != grid.shape
+        return cls(dataset, tuple(layer for layer, _ in found), grid, tuple(notes), is_part)
+
+    def read_stands(self, table: Products) -> Stands | None:
+        """Read the stands that `table` names. A part of a job's area may lie outside them all."""
+        return read_stands(table, self.grid, may_miss=self.is_part)
 
     def compute(self, folder: Folder, *, beside: Any = None) -> tuple[ComputedLayers, Any]:
         """Compute the layers into the empty `folder`, and return them and the value of `beside`."""
@@ -72,8 +81,12 @@ def products_of(
     products: Products | Mapping[str, Any] | None,
     min_patch_ha: float | None,
 ) -> Products:
-    """Return the [products] table for a result, from the arguments that a user gave."""
-    table = Products.of(products)
+    """Return the [products] table of the job behind a result, with the keys that a user gave."""
+    job, given = recorded_origin(result).job, Products.of(products)
+    kept = job.products.model_dump(exclude_unset=True) if job else {}
+    if "stands" in given.model_fields_set:
+        kept = {key: value for key, value in kept.items() if not key.startswith("stand_")}
+    table = Products(**kept | given.model_dump(exclude_unset=True))
     return table if min_patch_ha is None else table.replace(min_patch_ha=min_patch_ha)
 
 

@@ -54,10 +54,11 @@ class Stands:
         return digest.hexdigest()[:16]
 
 
-def read_stands(table: Products, grid: Grid) -> Stands | None:
+def read_stands(table: Products, grid: Grid, *, may_miss: bool = False) -> Stands | None:
     """Read the stands that a job's [products] table names, or return None if it names none.
 
-    Rows with the same name and group become one stand. Stands off `grid` are left out.
+    Rows with the same name and group become one stand. Stands off `grid` are left out. If all
+    are off it, the result is None with `may_miss`, and otherwise an error.
     """
     if table.stands is None:
         return None
@@ -81,6 +82,13 @@ def read_stands(table: Products, grid: Grid) -> Stands | None:
     groups = _as_names(fields[group_field], NO_GROUP) if group_field else None
 
     rows, shapes, notes = _place(features, grid, file)
+    if not rows.size:
+        if may_miss:
+            return None
+        raise InputError(
+            f"[products] stands: no stand of {file} lies in the area. Check that it is the right "
+            "file, and that its CRS is right."
+        )
     fields = {name: values[rows] for name, values in fields.items()}
     stands = Stands(shapes, names[rows], None if groups is None else groups[rows], fields, notes)
     return _join_namesakes(stands)
@@ -149,11 +157,6 @@ def _place(
     )
     rows, shapes = rows[near], _mend(reproject(shapes[near], crs, CRS.from_epsg(grid.epsg)))
     kept = _boxes_meet(shapes, frame) & (shapely.area(shapes) > 0)
-    if not kept.any():
-        raise InputError(
-            f"[products] stands: no stand of {file} lies in the area. Check that it is the right "
-            "file, and that its CRS is right."
-        )
     counts = {
         "Rows of the stands' file that hold no polygon, and are left out": (~drawn).sum(),
         "Stands that lie off the maps, and are left out": drawn.sum() - kept.sum(),

@@ -1,6 +1,6 @@
-"""Pictures of the whole area before and after, for runs and for comparisons.
+"""Pictures of the whole area before and after, for runs, exports and comparisons.
 
-Both kinds take every few pixels of each block, so that their size does not grow with the area.
+All kinds take every few pixels of each block, so that their size does not grow with the area.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,10 +12,11 @@ from itertools import islice
 import dask
 import dask.array
 import numpy as np
+import xarray as xr
 from dask.delayed import Delayed
 
 from canopywatch.core.grid import Window
-from canopywatch.pages.quicklooks.colours import Stretch, image_url
+from canopywatch.pages.quicklooks.colours import Stretch, colour_bands, image_url
 from canopywatch.pages.quicklooks.store import (
     StoredQuicklook,
     StoredQuicklooks,
@@ -83,6 +84,44 @@ def lazy_pictures(
     # Left unoptimised, the blocks share their reading with whatever is computed alongside.
     parts = [image.to_delayed(optimize_graph=False).tolist() for image in small]
     return dask.delayed(_join_pair, pure=True)(*parts, tuple(bands), *labels)
+
+
+def cube_pictures(cube: xr.Dataset, monitor_start: date) -> Delayed | None:
+    """Return lazy `Pictures` of the last season in a cube of `open_cube`, and of an earlier year.
+
+    The result is None unless that season has dates both before and since `monitor_start`.
+    """
+    days = cube["time"].values.astype("datetime64[D]")
+    start, bands = np.datetime64(monitor_start), colour_bands([str(name) for name in cube])
+    # A season may have few dates, and all of them may be cloudy.
+    since = min(days[-_MOST_PAIRS:][0], days[-1] - np.timedelta64(_LONGEST_SEASON))
+    after = days >= max(since, start)
+    if not after.any():
+        return None
+    gaps = season_gap((days[:, np.newaxis] - days[after]).astype(int)).min(axis=1)
+    before = (days < start) & (gaps <= SAME_SEASON_DAYS)
+    if not before.any():
+        return None
+    before &= days > days[before].max() - np.timedelta64(_LONGEST_SEASON) - np.ptp(days[after])
+    stride = picture_stride((cube.sizes["y"], cube.sizes["x"]))
+    images = []
+    for chosen in (before, after):
+        # Thinning comes first, so that the dates of a whole chunk never wait in memory.
+        views = [cube[band].data[:, ::stride, ::stride][np.flatnonzero(chosen)] for band in bands]
+        stack = dask.array.stack(views, axis=1).rechunk({0: -1})
+        images.append(stack.map_blocks(_newest_views, drop_axis=0, dtype=np.float32))
+    labels = [
+        f"{name}: {days[chosen].min()} to {days[chosen].max()}"
+        for name, chosen in (("Before", before), ("After", after))
+    ]
+    return lazy_pictures(images[0], images[1], bands, labels)
+
+
+def _newest_views(views: np.ndarray) -> np.ndarray:
+    """Reduce (time, ...) views to the median of each pixel's newest clear ones."""
+    views = np.concatenate([views[::-1], np.full((_VIEWS, *views.shape[1:]), np.nan, views.dtype)])
+    clear_first = np.argsort(np.isnan(views), axis=0, kind="stable")[:_VIEWS]
+    return median_of_three(np.take_along_axis(views, clear_first, axis=0))
 
 
 def _join_pair(
