@@ -7,7 +7,7 @@ from contextlib import suppress
 from html import escape
 from typing import Any, TextIO
 
-from canopywatch.errors import printable
+from canopywatch.errors import printable, redact
 
 _LONGEST_SETTING = 300
 
@@ -98,8 +98,14 @@ def settings_as_text(table: Any) -> str:
     if isinstance(table, list):
         return "\n".join(map(settings_as_text, table))
     if not isinstance(table, dict):
-        return str(table)
+        return setting_as_text(table)
     given = {key: value for key, value in table.items() if value not in (None, [], {})}
-    texts = (f"{key}\u00a0=\u00a0{json.dumps(given[key], ensure_ascii=False)}" for key in given)
-    cut = (t if len(t) <= _LONGEST_SETTING else f"{t[:_LONGEST_SETTING]}…" for t in texts)
-    return ", ".join(cut) or "defaults"
+    texts = (f"{key}\u00a0=\u00a0{setting_as_text(given[key], quoted=True)}" for key in given)
+    return ", ".join(texts) or "defaults"
+
+
+def setting_as_text(value: Any, *, quoted: bool = False) -> str:
+    """Return the value of one key without secrets, and cut short if it is long."""
+    is_bare = isinstance(value, str) and not quoted
+    text = redact(value if is_bare else json.dumps(value, ensure_ascii=False))
+    return text if len(text) <= _LONGEST_SETTING else f"{text[:_LONGEST_SETTING]}…"

@@ -19,6 +19,7 @@ NEEDED = {
         "numba.cpython.unsafe",
         "_getvalue",
     },
+    "pystac-client": {"_stac_io", "_req_modifier", "_max_items"},
     "rasterio": {"rasterio._err"},
 }
 # Named tuples and Jupyter document these in spite of their underscore.

@@ -20,6 +20,7 @@ from canopywatch.errors import InputError, redact
 from canopywatch.io.remote import Cache, RetryPolicy
 from canopywatch.job import Source
 from canopywatch.job.area import WORLDCOVER
+from canopywatch.job.items import Items
 from canopywatch.job.values import as_list
 
 logger = get_logger(__name__)
@@ -59,9 +60,13 @@ def find_scenes(
     `cache` keeps the headers that are read where an item does not describe its files.
     The result does not depend on the order in which items come.
     """
+    parser = ItemParser(source, Overlap(lonlat), first, last, tile, cache)
+    if source.items:
+        found = _parse_all(_given_items(source.items, source), parser)
+        _check(found, source.catalog)
+        return replace(found, item_count=source.items.count)
     sensor = source.sensor or "sentinel-2"
     location, collection = locate_catalog(source.catalog, source.collection, sensor)
-    parser = ItemParser(source, Overlap(lonlat), first, last, tile, cache)
     if is_folder_of_scenes(location):
         folder = FolderListing(location, source, first, last)
         found = _parse_all(folder, parser)
@@ -78,6 +83,16 @@ def find_scenes(
     # A narrowing names one collection, so several are searched in full each time.
     narrowing = listings[0].narrowing if len(listings) == 1 else None
     return replace(found, item_count=sum(one.count for one in listings), narrowing=narrowing)
+
+
+def _given_items(items: Items, source: Source) -> list[Listed]:
+    """Return those of a user's items that are of the source's collections, or that name none."""
+    wanted = as_list(source.collection)
+    return [
+        (item, source.catalog)
+        for item in items.as_dicts()
+        if not wanted or item.get("collection") in (None, *wanted)
+    ]
 
 
 def _parse_all(items: Iterable[Listed], parser: ItemParser) -> Found:

@@ -61,7 +61,7 @@ def open_forest(
             "The job has no forest mask, so harvested fields will raise alerts too. "
             'Set forest_mask under [area] to a file, or to "esa-worldcover".'
         )
-        return _Everywhere()
+        return Everywhere()
     if isinstance(mask, str) and suffix_of(mask) in VECTOR_SUFFIXES:
         return _open_polygons(mask, area, region)
     if area.forest_layer is not None:
@@ -74,7 +74,7 @@ def open_forest(
 
 
 @dataclass(frozen=True)
-class _Everywhere:
+class Everywhere:
     fingerprint: str = "none"
     local_paths: tuple[str, ...] = ()
     rule = None

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from canopywatch.core.scenes import Scene, SkipKind, SkippedScene
 from canopywatch.core.signals import canonical_name
+from canopywatch.cube.imagery import imagery_job
 from canopywatch.cube.lazy import lazy_cube
 from canopywatch.cube.search import (
     Site,
@@ -31,26 +34,51 @@ TOLERATED_SHARE, TOLERATED_COUNT = 0.25, 5
 
 
 def open_cube(
-    job: Job | str | Path, *, bands: Sequence[str] | None = None, preview_m: float | None = None
+    job: Job | str | Path | None = None,
+    *,
+    bands: Sequence[str] | None = None,
+    preview_m: float | None = None,
+    area: Any = None,
+    source: Any = None,
+    start: date | str | None = None,
+    end: date | str | None = None,
 ) -> xr.Dataset:
     """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
 
-    Values are reflectance, or backscatter in dB, and NaN where masked or outside the forest.
-    `bands` defaults to those that the job's detector reads. `preview_m` gives a quick look with
-    pixels of that size, picked from the files' overviews.
+    Values are reflectance, or backscatter in dB, and NaN under cloud, outside the area, and outside
+    a job's forest. Give either a job, or `area`, `source` and `start` for imagery alone, which
+    needs no history and has no forest mask.
+
+    Args:
+        job: A `Job`, or the path of a job file.
+        bands: By default, those that the job's detector reads, or without a job all of them.
+        preview_m: The pixel size of a quick look, which is picked from the files' overviews.
+        area: An `Area`, a geometry, four edges in degrees, a file or a tile's code.
+        source: A `Source`, a provider's name, a path or URL, a pystac-client search or items.
+        start: The first day. A month such as "2021-06" counts whole. Items need none.
+        end: The last day, month or year. By default, today.
     """
+    is_imagery = job is None
+    if job is None:
+        job = imagery_job(area, source, start, end)
+    elif any(given is not None for given in (area, source, start, end)):
+        raise InputError(
+            "Give either a job, or area, source, start and end. To change a job, use job.replace."
+        )
     job = as_job(job)
     own = job.detector.own_indices
     if bands is not None:
         names = [bands] if isinstance(bands, str) else bands
         bands = bands_of((n if n in own else canonical_name(n) for n in names), own_indices=own)
     if preview_m is not None:
-        job = job.replace(area=job.area.replace(resolution=preview_m))
-    site = open_site(job)
+        job = job.model_copy(update={"area": job.area.replace(resolution=preview_m)})
+    site = open_site(job, masked=not is_imagery)
     scenes, skipped = search(job, site.region)
     require_scenes(job, scenes, skipped)
     auxiliary: tuple[str, ...] = ()
-    if not bands:
+    if is_imagery:
+        bands = bands or sorted(available_bands(job, scenes))
+    elif not bands:
         available = available_bands(job, scenes)
         signals, _ = choose_signals(job.detector, available)
         bands = bands_of(signals, own_indices=own)
@@ -60,7 +88,7 @@ def open_cube(
         if item.kind is SkipKind.UNREADABLE:
             logger.warning("Left out, as on_unreadable allows: item %s, %s", item.id, item.detail)
     spec = replace(spec, preview=preview_m is not None)
-    return lazy_cube(spec, chunk_size=job.compute.block_size, job=job)
+    return lazy_cube(spec, chunk_size=job.compute.block_size, job=None if is_imagery else job)
 
 
 def specify(

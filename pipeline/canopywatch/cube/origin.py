@@ -56,7 +56,7 @@ class _Record:
     data: xr.Dataset
     """The data as they were made, which no change in place reaches."""
     cube_token: str
-    """A digest of the values of the origin's cube that are held in memory."""
+    """A digest of the origin's cube, whose NumPy arrays their owner can change in place."""
 
     def __deepcopy__(self, memo: dict) -> Self:
         return self
@@ -71,7 +71,7 @@ def with_origin(data: xr.Dataset, origin: Origin) -> xr.Dataset:
     if origin.cube is not None:
         origin = replace(origin, cube=_snapshot(origin.cube))
     data.encoding.pop(_KEY, None)
-    data.encoding[_KEY] = _Record(origin, data.copy(deep=True), _memory_token(origin.cube))
+    data.encoding[_KEY] = _Record(origin, data.copy(deep=True), tokenize(origin.cube))
     return data
 
 
@@ -89,7 +89,7 @@ def origin_of(data: object) -> Origin | None:
     if ranges is None or not _is_same(data, record.data.isel(ranges)):
         return None
     origin = record.origin
-    if _memory_token(origin.cube) != record.cube_token:
+    if tokenize(origin.cube) != record.cube_token:
         return None
     if origin.cube is not None:
         origin = replace(origin, cube=_snapshot(origin.cube))
@@ -123,13 +123,6 @@ def _snapshot(cube: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
         if variable.chunks is not None:
             variable.data = variable.data.copy()
     return copy
-
-
-def _memory_token(cube: xr.Dataset | xr.DataArray | None) -> str:
-    """Return a digest of a cube's NumPy arrays, which their owner can change in place."""
-    variables = [] if cube is None else _variables(cube)
-    # The public `data` would read a variable that is still in its file.
-    return tokenize([v._data for v in variables if isinstance(v._data, np.ndarray)])
 
 
 def _ranges_within(part: xr.Dataset, whole: xr.Dataset) -> dict[Hashable, slice] | None:

@@ -8,13 +8,14 @@ from canopywatch.catalog import find_scenes
 from canopywatch.core.quality import MASK_BANDS
 from canopywatch.core.scenes import Acquisition, Scene, SkipKind, SkippedScene
 from canopywatch.core.signals import QUALITY
-from canopywatch.cube.forest import Forest, open_forest
+from canopywatch.cube.forest import Everywhere, Forest, open_forest
 from canopywatch.cube.region import Region, load_region
 from canopywatch.cube.specification import check_size
 from canopywatch.cube.terrain import Terrain, open_terrain
 from canopywatch.errors import InputError, ReadFailure, redact
 from canopywatch.job import Job
 from canopywatch.job.history import history_fault
+from canopywatch.job.items import GIVEN_ITEMS
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,23 @@ class Site:
         return (*self.forest.local_paths, *dems)
 
 
-def open_site(job: Job) -> Site:
+def open_site(job: Job, *, masked: bool = True) -> Site:
+    """Open and check a job's outline, terrain and, if `masked`, its forest mask."""
     region = load_region(job.area)
     if job.area.resolution:
         check_size(region, job.area.resolution)
+    catalog = None if job.source.catalog == GIVEN_ITEMS else job.source.catalog
     return Site(
         region,
         open_forest(
             job.area,
             region,
             job.period.monitor_start.year,
-            job.source.catalog,
+            catalog,
             job.compute.piece_cache,
-        ),
+        )
+        if masked
+        else Everywhere(),
         tuple(open_terrain(source.dem, region) if source.dem else None for source in job.sources),
     )
 
@@ -71,7 +76,7 @@ def require_scenes(job: Job, scenes: Sequence[Scene], skipped: Sequence[SkippedS
         period = f"from {job.period.history_start} to {job.period.last_day}"
         remedy = (
             "The area may lie off its scenes: check [area] (longitude comes first), "
-            "the dates under [period], and the collection."
+            "the dates, and the collection."
         )
         if skipped:
             # The reason of a malformed item holds its remedy.
@@ -80,7 +85,8 @@ def require_scenes(job: Job, scenes: Sequence[Scene], skipped: Sequence[SkippedS
                 f"{len(skipped)} items were left out, such as {first.id} "
                 f"({first.reason}). Check the keys and filters under [source]."
             )
-        raise InputError(f"{redact(source.catalog)} has no scenes of the area {period}. {remedy}")
+        name = f"The source, {source.items!r}," if source.items else redact(source.catalog)
+        raise InputError(f"{name} has no scenes of the area {period}. {remedy}")
 
 
 def require_overlap(acquisitions: Sequence[Acquisition], job: Job) -> None:

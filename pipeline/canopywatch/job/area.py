@@ -1,16 +1,22 @@
 """The [area] table: where to look, and what counts as forest there."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from canopywatch.display import one_line
+from canopywatch.errors import InputError
+from canopywatch.job.outlines import geometry_as_wkt, is_geometry
 from canopywatch.job.table import Table
 from canopywatch.job.values import CatalogLocation, Location, as_keyword, as_list, locate
 
 WORLDCOVER = "esa-worldcover"
 """The name by which `forest_mask` asks for the tree cover in ESA's global land-cover map."""
+_OUTLINE_KEYS = ("bbox", "file", "tile", "wkt")
 
 
 class LandCover(Table):
@@ -26,7 +32,11 @@ class LandCover(Table):
 
 
 class Area(Table):
-    """Exactly one of `bbox`, `file`, `tile` and `wkt` gives the outline."""
+    """Exactly one of `bbox`, `file`, `tile` and `wkt` gives the outline.
+
+    In Python, `geometry` may give it instead: a GeoDataFrame or GeoSeries in any CRS, a shapely
+    geometry, GeoJSON, anything with `__geo_interface__`, or a list of these. It is kept as `wkt`.
+    """
 
     bbox: tuple[float, float, float, float] | None = None
     """West, south, east, north: in `crs`, or else in degrees."""
@@ -41,6 +51,24 @@ class Area(Table):
     forest_layer: str | None = None
     forest_classes: Annotated[tuple[int, ...], BeforeValidator(as_list)] = ()
     forest_min: float | None = None
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a validated copy with some keys changed. A `geometry` replaces any outline."""
+        if changes.get("geometry") is not None:
+            changes = dict.fromkeys((*_OUTLINE_KEYS, "layer")) | changes
+        return super().replace(**changes)
+
+    @classmethod
+    def _from_objects(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if (geometry := values.pop("geometry", None)) is None:
+            return values
+        if rivals := [key for key in _OUTLINE_KEYS if values.get(key) is not None]:
+            raise InputError(f"[area] has geometry and {rivals[0]}. Keep one of them.")
+        return values | {"wkt": geometry_as_wkt(geometry, has_crs=values.get("crs") is not None)}
+
+    def __repr_args__(self) -> Any:
+        """List the keys that were set, with a long outline cut short."""
+        return [(k, one_line(v, 200) if k == "wkt" else v) for k, v in self.given().items()]
 
     @field_validator("bbox", mode="before")
     @classmethod
@@ -88,7 +116,7 @@ class Area(Table):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        given = [key for key in ("bbox", "file", "tile", "wkt") if getattr(self, key) is not None]
+        given = [key for key in _OUTLINE_KEYS if getattr(self, key) is not None]
         if len(given) != 1:
             found = " and ".join(given) or "no outline"
             raise ValueError(f"has {found}. Give exactly one of bbox, file, tile and wkt.")
@@ -100,3 +128,21 @@ class Area(Table):
             if self.forest_mask is None and getattr(self, key) not in (None, ()):
                 raise ValueError(f"has {key} but no forest_mask to apply it to. Add forest_mask.")
         return self
+
+
+def as_area(given: Any) -> Area:
+    """Return the area that a geometry, a box, a file, a tile's code or a table of keys names."""
+    if is_geometry(given):
+        return Area.of({"geometry": given})
+    if isinstance(given, Area | Mapping):
+        return Area.of(given)
+    if isinstance(given, str) and re.fullmatch(r"(?i)T?\d\d?[A-Z]{3}", given.strip()):
+        return Area(tile=given)
+    if isinstance(given, str | os.PathLike):
+        return Area.of({"file": given})
+    if isinstance(given, list | tuple | np.ndarray) and len(given):
+        return Area.of({"bbox": list(given)})
+    raise InputError(
+        f"area = {one_line(repr(given), 60)} names no ground. Give an Area, a geometry, four "
+        "edges in degrees, a file or a tile's code."
+    )

@@ -13,13 +13,15 @@ from canopywatch.display import facts_as_html, settings_as_text
 from canopywatch.errors import InputError, redact
 from canopywatch.io.remote import Cache
 from canopywatch.io.text import read_text
-from canopywatch.job.area import Area
+from canopywatch.job.area import Area, as_area
 from canopywatch.job.detector import Detector
 from canopywatch.job.history import job_fault
-from canopywatch.job.source import Source
+from canopywatch.job.outlines import is_geometry
+from canopywatch.job.saving import save_job
+from canopywatch.job.source import Source, are_items, as_source
 from canopywatch.job.syntax import parse_toml
 from canopywatch.job.table import Table
-from canopywatch.job.values import Day, Location, WorkerFolder, as_list, relative_to
+from canopywatch.job.values import Day, Location, WorkerFolder, as_list, locate, relative_to
 
 MAX_JOB_BYTES = 4 * 2**20
 FIRST_IMAGERY = date(1972, 1, 1)
@@ -147,6 +149,22 @@ class Job(Table):
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def to_file(self, path: str | Path) -> Path:
+        """Save the job as a job file with the keys that were set, and return the file's path.
+
+        Paths within the file's folder become relative, and URLs lose their query and login. A
+        search is saved as its catalogue where the job's keys can ask for the same scenes. Other
+        items are saved beside the file, with a warning that the job will see no new scenes. A file
+        that someone else wrote or edited is never replaced.
+        """
+        if "://" in str(path) or Path(path).suffix.lower() != ".toml":
+            raise InputError(
+                f'Cannot save a job as {redact(str(path))}. Give a path like "job.toml".'
+            )
+        file = Path(locate(path))
+        save_job(self, file)
+        return file
+
     @property
     def source(self) -> Source:
         """The first source, which sets the grid."""
@@ -175,8 +193,19 @@ class Job(Table):
         return {"source" if key == "sources" else key: _redacted(values[key]) for key in values}
 
     def _repr_html_(self) -> str:
-        tables = self.settings()
-        return facts_as_html("Job", {key: settings_as_text(tables[key]) for key in tables})
+        tables = {"output": self.output} | self.given()
+        tables["detector"] = self.detector.model_dump(mode="json")
+        rows = {"source" if key == "sources" else key: tables[key] for key in tables}
+        return facts_as_html("Job", {key: settings_as_text(rows[key]) for key in rows})
+
+    @classmethod
+    def _from_objects(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if is_geometry(values.get("area")):
+            values["area"] = as_area(values["area"])
+        for key in values.keys() & {"source", "sources"}:
+            if are_items(values[key]):
+                values[key] = as_source(values[key])
+        return values
 
     @model_validator(mode="before")
     @classmethod

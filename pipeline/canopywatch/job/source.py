@@ -1,15 +1,26 @@
 """The [source] table: which scenes to use, and how to prepare them."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    field_validator,
+    model_validator,
+)
 
 from canopywatch.core import signals
 from canopywatch.core.crs import identify_crs
 from canopywatch.core.quality import mask_kind
+from canopywatch.errors import InputError
 from canopywatch.io.filenames import compile_pattern
+from canopywatch.job.items import GIVEN_ITEMS, Items
 from canopywatch.job.table import Table
 from canopywatch.job.values import CatalogLocation, Location, as_keyword, as_list
 
@@ -86,12 +97,15 @@ _Orbit = Annotated[int, Field(ge=1, le=999), BeforeValidator(_orbit_number)]
 _Month = Annotated[int, Field(ge=1, le=12), BeforeValidator(_month_number)]
 _Pattern = Annotated[str, AfterValidator(lambda text: compile_pattern(text) and text)]
 _SclClass = Annotated[int, Field(ge=1, le=11), BeforeValidator(_scl_number)]
+_Items = Annotated[Items, PlainValidator(Items.of), PlainSerializer(repr)]
 
 
 class Source(Table):
     """One collection of scenes. Keys left at None follow the catalogue's own metadata."""
 
     catalog: CatalogLocation
+    items: _Items | None = Field(default=None, exclude_if=lambda items: items is None)
+    """In place of `catalog`: a pystac-client search, an ItemCollection or a list of items."""
     collection: Annotated[str | None, BeforeValidator(_joined)] = Field(default=None, min_length=1)
     """A collection's id, or several with commas between them."""
     pattern: Annotated[
@@ -129,6 +143,31 @@ class Source(Table):
     retries: int = Field(default=5, ge=0, le=100)
     timeout_s: float = Field(default=60, gt=0, le=3600)
     connections: int | None = Field(default=None, ge=1, le=256)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a validated copy with some keys changed. `catalog` and `items` oust each other."""
+        rivals = {"catalog": {"items": None}, "items": {"catalog": None}}
+        for key in rivals.keys() & changes.keys():
+            if changes[key] is not None:
+                changes = rivals[key] | changes
+        return super().replace(**changes)
+
+    @classmethod
+    def _from_objects(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if (given := values.get("items")) is None:
+            return values
+        # A copy of a source brings the name under which its items go in messages.
+        if values.get("catalog") is not None and not isinstance(given, Items):
+            raise InputError("[source] has both catalog and items. Keep one of them.")
+        items = Items.of(given)
+        implied = items.search.source_keys() if items.search else {}
+        name = items.search.catalog if items.search else GIVEN_ITEMS
+        return implied | values | {"items": items, "catalog": name}
+
+    @field_validator("catalog", mode="wrap")
+    @classmethod
+    def _location_or_name(cls, value: Any, validate: Callable[[Any], str]) -> str:
+        return GIVEN_ITEMS if value == GIVEN_ITEMS else validate(value)
 
     @property
     def is_unmasked(self) -> bool:
@@ -211,3 +250,21 @@ class Source(Table):
         if size and size % 2 == 0:
             raise ValueError("It must be odd, or 0 for no filter")
         return size
+
+
+def as_source(given: Any) -> Source:
+    """Return the source that a provider's name, a path, a table of keys or items stand for."""
+    if isinstance(given, str | os.PathLike):
+        return Source.of({"catalog": given})
+    return Source.of({"items": given} if are_items(given) else given)
+
+
+def are_items(given: Any) -> bool:
+    """Tell whether `given` is meant as STAC items or a search, and not as one or more sources."""
+    if isinstance(given, list | tuple):
+        return any(hasattr(one, "get_self_href") or _is_geojson(one) for one in given)
+    return _is_geojson(given) or hasattr(given, "pages_as_dicts") or hasattr(given, "to_dict")
+
+
+def _is_geojson(given: Any) -> bool:
+    return isinstance(given, Mapping) and not {"type", "properties"}.isdisjoint(given)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+from canopywatch.display import facts_as_html, setting_as_text
 from canopywatch.errors import InputError, redact
 
 _TABLES: list[type["Table"]] = []
@@ -50,7 +51,7 @@ class Table(BaseModel):
 
         def __init__(self, /, **values: Any) -> None:
             try:
-                super().__init__(**values)
+                super().__init__(**self._from_objects(values))
             except ValidationError as error:
                 faults = (_describe(type(self), fault) for fault in _root_causes(error))
                 raise _TableError(redact("\n".join(dict.fromkeys(faults)))) from None
@@ -61,6 +62,19 @@ class Table(BaseModel):
             cls.header = f"[{cls.__name__.lower()}]"
         if cls.__module__.startswith(f"{__package__}."):
             _TABLES.append(cls)
+
+    @classmethod
+    def _from_objects(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Turn the arguments that only Python can give, such as a geometry, into keys."""
+        return values
+
+    def _repr_html_(self) -> str:
+        rows = {key: setting_as_text(value) for key, value in self.given().items()}
+        return facts_as_html(type(self).__name__, rows or {"All keys": "defaults"})
+
+    def given(self) -> dict[str, Any]:
+        """Return the keys that were set, fit for JSON."""
+        return self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
 
     def __hash__(self) -> int:
         return hash(self.__dask_tokenize__())

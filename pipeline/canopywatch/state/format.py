@@ -46,7 +46,15 @@ HISTORY_SIZED_KEY = re.compile(r"(^|_)recent_")
 """Matches the keys of state arrays whose first axis follows the length of the history."""
 
 # A catalogue may move or be mirrored, so its scenes are compared one by one instead.
-_FREE_SOURCE_KEYS = {"catalog", "pattern", "on_unreadable", "retries", "timeout_s", "connections"}
+_FREE_SOURCE_KEYS = {
+    "catalog",
+    "items",
+    "pattern",
+    "on_unreadable",
+    "retries",
+    "timeout_s",
+    "connections",
+}
 _LATER_SOURCE_KEYS = {"bands", "mask", "clear_values", "cloud_bits", "scene_crs"}
 """These bind only where they are set, so that other jobs keep the first release's settings."""
 _OUTLINE_KEY = "bbox, file, tile, wkt or crs"
