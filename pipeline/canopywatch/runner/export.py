@@ -204,7 +204,7 @@ def _settings(result: xr.Dataset, table: Products, target: Folder) -> dict[str, 
     """Return what is known of how a result was made, under the keys of a job file."""
     job = recorded_origin(result).job
     known = job.settings() if job else {}
-    settings = {key: known[key] for key in ("area", "source") if key in known}
+    settings: dict[str, Any] = {key: known[key] for key in ("area", "source") if key in known}
     settings["period"] = {key: str(result.attrs[key]) for key in _DAYS}
     tables = {"detector": result.attrs.get("detector", "{}"), "products": table.model_dump_json()}
     settings |= {key: json.loads(tables[key], object_hook=_without_secrets) for key in tables}
