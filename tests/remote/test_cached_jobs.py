@@ -59,6 +59,21 @@ def test_an_updated_item_has_its_files_fetched_again(scenes, tmp_path):
     assert paths and all(path in json.dumps(items[1]) for path in paths)
 
 
+def test_imagery_without_a_job_is_kept_too(scenes, tmp_path):
+    folder, items = scenes
+    with serve_files(folder) as server:
+        given = {"source": write_items(tmp_path, rebased(items[:3], server.url)), "start": "2020"}
+        cubes, requests = [], []
+        for _ in range(2):
+            server.reset()
+            cube = cw.open_cube(area=cw.Area(**AREA), bands="B04", cache=tmp_path / "c", **given)
+            cubes.append(cube["B04"].compute(scheduler="sync"))
+            requests.append(server.requests)
+    assert requests[0] > requests[1] == 0
+    assert cubes[0].equals(cubes[1])
+    assert list((tmp_path / "c").rglob("*.piece"))
+
+
 def test_a_checksum_outranks_the_time_of_an_item_s_update():
     def version(checksum, updated):
         item = {"assets": {"red": {"file:checksum": checksum}}, "properties": {"updated": updated}}

@@ -42,6 +42,7 @@ def open_cube(
     source: Any = None,
     start: date | str | None = None,
     end: date | str | None = None,
+    cache: str | Path | None = None,
 ) -> xr.Dataset:
     """Search the catalogues, and return a lazy float32 (time, y, x) variable for each band.
 
@@ -57,6 +58,7 @@ def open_cube(
         source: A `Source`, a provider's name, a path or URL, a pystac-client search or items.
         start: The first day. A month such as "2021-06" counts whole. Items need none.
         end: The last day, month or year. By default, today.
+        cache: A folder that keeps the fetched pieces of scenes, as `cache` under [compute] does.
     """
     is_imagery = job is None
     if job is None:
@@ -66,6 +68,8 @@ def open_cube(
             "Give either a job, or area, source, start and end. To change a job, use job.replace."
         )
     job = as_job(job)
+    if cache is not None:
+        job = job.model_copy(update={"compute": job.compute.replace(cache=cache)})
     own = job.detector.own_indices
     if bands is not None:
         names = [bands] if isinstance(bands, str) else bands
