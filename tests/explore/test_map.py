@@ -16,6 +16,7 @@ import canopywatch as cw
 from canopywatch.core.grid import Grid
 from canopywatch.cube.lazy import CHUNK_PIXELS
 from canopywatch.errors import InputError
+from canopywatch.explore import lazy_layers
 from canopywatch.explore.views import MOST_PIXELS, View
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 from support.dialects import rebased, write_items
@@ -146,6 +147,28 @@ def test_two_results_tell_the_hectares_on_which_they_differ(job):
     assert (found.only_first_ha, found.only_second_ha, found.is_complete) == (0.1, 0, True)
     assert found.both_ha == pytest.approx((other["status"] == cw.Status.CONFIRMED).sum() / 100)
     assert "&lt;i&gt;lazy" in widget.children[3].value
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_a_wide_view_offers_a_coarse_detection_and_says_so(job, is_own, monkeypatch):
+    monkeypatch.setattr(lazy_layers, "MOST_VIEW_PIXELS", 100)
+    cube = cw.open_cube(job).compute() if is_own else cw.open_cube(job)
+    widget = opened(cw.detect(cube, monitor_start=job.period.monitor_start))
+    assert shown(widget.map.layers[1], CUT)[3] < 255
+    widget.detect_coarsely()
+    widget.wait()
+    assert widget.errors == []
+    assert "Coarse detection at 20 m" in widget.message
+    assert [shown(widget.map.layers[1], pixel)[3] for pixel in (CUT, FOREST)] == [255, 0]
+
+
+def test_a_drawn_outline_is_an_area(job, widget):
+    with pytest.raises(InputError, match="No outline"):
+        _ = widget.area
+    ring = [lonlat(*corner) for corner in ((4, 4), (4, 20), (12, 20), (12, 4), (4, 4))]
+    outline = {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}}
+    widget._draw_control.data = [outline]
+    assert cw.open_cube(job.replace(area=widget.area))["cover"].shape == (9, 17)
 
 
 @pytest.mark.parametrize("side", [10_980, 3000, 700, 40])

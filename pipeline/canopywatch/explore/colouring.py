@@ -68,7 +68,7 @@ def colour_layer(
     numbers = values[known].astype(float)
     high = float(np.percentile(abs(numbers), 99))
     low, ramp = (-high, _SIGNED) if numbers.min() < 0 else (0, _RISING)
-    for channel, stops in enumerate(zip(*map(rgb, ramp), strict=True)):
+    for channel, stops in enumerate(np.transpose([rgb(colour) for colour in ramp])):
         colours[known, channel] = np.interp(numbers, np.linspace(low, high, len(ramp)), stops)
     colours[known, 3] = 255
     return colours, Legend(layer.description, ramp, (f"{low:.2g}", f"{high:.2g}"))
@@ -76,7 +76,7 @@ def colour_layer(
 
 def stripe(screen: np.ndarray, where: np.ndarray) -> None:
     """Stripe a (y, x, RGBA) picture, so that ground not computed never passes for unchanged."""
-    rows, cols = np.indices(where.shape, sparse=True)
+    rows, cols = np.arange(len(where))[:, np.newaxis], np.arange(where.shape[1])
     screen[where & ((rows + cols) % _STRIPE_PIXELS < 2)] = (*rgb(NOT_COMPUTED[1]), _STRIPE_OPACITY)
 
 

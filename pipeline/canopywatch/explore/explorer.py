@@ -126,7 +126,7 @@ class Explorer:
         self.ground: Picture | None = None
         self.caption = self.activity = ""
         self.progress: float | None = None
-        self.offers_coarse = False
+        self.offers_coarse = self._is_stopped = False
         self.difference: Difference | None = None
         self.explanation: Explanation | None = None
         self.is_explaining = False
@@ -138,13 +138,14 @@ class Explorer:
 
     def start(self) -> None:
         """Begin to draw the current view."""
+        self._is_stopped = False
         self._start("ground", "detection", "layers", "outlines")
 
     def choose(self, **settings: Any) -> None:
         """Change some of the `Settings`, and redo what depends on them."""
         changed = {key for key, value in settings.items() if getattr(self.settings, key) != value}
         self.settings = replace(self.settings, **settings)
-        if "view" in changed:
+        if "view" in changed or self._is_stopped:
             self.start()
             return
         if changed - {"layer", "outlines"}:
@@ -170,11 +171,11 @@ class Explorer:
             wait(pending, _POLL_S)
 
     def stop(self) -> None:
-        """Cancel all work that has not begun."""
-        for kind, errands in self._errands.items():
-            errands.start(
-                lambda _, kind=kind: self._cancel_outside(None) if kind == "detection" else None
-            )
+        """Cancel all work that has not begun, until something is chosen again."""
+        self._is_stopped = True
+        for kind in ("ground", "layers", "outlines"):
+            self._errands[kind].start(lambda _: None)
+        self._errands["detection"].start(lambda _: self._cancel_outside(None))
 
     def _start(self, *kinds: str) -> None:
         errands = {

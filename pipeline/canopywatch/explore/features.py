@@ -32,7 +32,8 @@ class Features:
 
     def outlines(self) -> dict[str, Any]:
         """Return the outlines as GeoJSON. The facts stay behind, so no user's text enters it."""
-        shapes = to_lonlat(self.shapes, self.grid) if 0 < len(self.shapes) <= MOST_FEATURES else []
+        is_shown = 0 < len(self.shapes) <= MOST_FEATURES
+        shapes = to_lonlat(self.shapes, self.grid) if is_shown else self.shapes[:0]
         features = [
             {"type": "Feature", "properties": {}, "geometry": shape.__geo_interface__}
             for shape in shapes

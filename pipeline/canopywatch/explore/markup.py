@@ -5,8 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE
 from canopywatch.explore.colouring import Legend
+from canopywatch.products.styles import class_words
 
+_WORDS = {layer.name: class_words(layer) for layer in (CONFIDENCE, CHANGE_KIND)}
 _BOX = "padding:4px 8px;font:11px/1.5 sans-serif;color:#1d2622;background:#fff;max-width:220px"
 
 
@@ -40,14 +43,16 @@ def facts_html(title: str, facts: dict[str, Any]) -> str:
     """Return the facts of a patch or a stand, as names and values that wrap to the width."""
     pairs = (
         f'<span style="display:inline-block;margin-right:14px"><span style="opacity:.65">'
-        f"{text_html(name)}</span> {text_html(_as_text(value))}</span>"
+        f"{text_html(name)}</span> {text_html(_as_text(name, value))}</span>"
         for name, value in facts.items()
     )
     content = f"<b>{text_html(title)}</b><br>{' '.join(pairs)}"
     return f'<p style="margin:4px 0;line-height:1.5">{content}</p>'
 
 
-def _as_text(value: Any) -> str:
+def _as_text(name: str, value: Any) -> str:
+    if name in _WORDS and value in _WORDS[name]:
+        return _WORDS[name][value]
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
     return str(round(value, 4)) if isinstance(value, float) else str(value)

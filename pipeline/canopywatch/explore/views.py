@@ -5,6 +5,7 @@ A view is read with about as many pixels as the screen has, so its cost does not
 
 import math
 from dataclasses import dataclass, replace
+from threading import Lock
 
 import numpy as np
 from affine import Affine
@@ -16,6 +17,8 @@ from canopywatch.core.grid import Bounds, Grid, Window
 MOST_PIXELS = 1400
 """The longest side of what is read or drawn for a view."""
 _EARTH_RADIUS, _TILE_PIXELS = 6_378_137, 256
+# rasterio hides a warning of its own while it warps, which two threads at once would undo.
+_warp_lock = Lock()
 
 
 @dataclass(frozen=True)
@@ -90,22 +93,24 @@ class View:
         """Project the (y, x, RGBA) `colours` of `grid` onto the screen."""
         (left, bottom, right, top), (height, width) = self._metres, self.shape
         screen = np.zeros((height, width), np.uint32)
-        reproject(
-            np.ascontiguousarray(colours).view(np.uint32)[..., 0],
-            screen,
-            src_crs=grid.crs,
-            src_transform=grid.transform,
-            # Centred on the view, the projection has no seam in it.
-            dst_crs=f"+proj=merc +R={_EARTH_RADIUS} +nadgrids=@null +lon_0={self.bounds[0]}",
-            dst_transform=Affine((right - left) / width, 0, 0, 0, (bottom - top) / height, top),
-        )
+        with _warp_lock:
+            reproject(
+                np.ascontiguousarray(colours).view(np.uint32)[..., 0],
+                screen,
+                src_crs=grid.crs,
+                src_transform=grid.transform,
+                # Centred on the view, the projection has no seam in it.
+                dst_crs=f"+proj=merc +R={_EARTH_RADIUS} +nadgrids=@null +lon_0={self.bounds[0]}",
+                dst_transform=Affine((right - left) / width, 0, 0, 0, (bottom - top) / height, top),
+            )
         return screen[..., np.newaxis].view(np.uint8)
 
     def draw_mask(self, mask: np.ndarray, grid: Grid) -> np.ndarray:
         """Project a bool (y, x) `mask` of `grid` onto the screen."""
         if not mask.any():
             return np.zeros(self.shape, bool)
-        return self.draw(mask.astype(np.uint32)[..., np.newaxis].view(np.uint8), grid).any(axis=-1)
+        drawn = self.draw(mask.astype(np.uint32)[..., np.newaxis].view(np.uint8), grid)
+        return np.asarray(drawn.any(axis=-1))
 
     @property
     def _pixel_m(self) -> float:
