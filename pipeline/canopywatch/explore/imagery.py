@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from canopywatch.core.scenes import Acquisition
 from canopywatch.cube.loading import read_observations
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.pages.quicklooks import colour_bands as preferred_bands
-
-if TYPE_CHECKING:
-    from canopywatch.explore.verdict import Verdict
 
 CHIP_REACH = 30
 """Pixels on each side of the one that is explained."""
@@ -44,27 +40,7 @@ def colour_passes(spec: CubeSpec, window: Window | None = None) -> list[Acquisit
     return [one for one in spec.acquisitions(window) if bands <= set(one.scenes[0].assets)]
 
 
-def take_chips(spec: CubeSpec, pixel: Window, result: "Verdict") -> tuple[Chip, ...]:
-    """Return pictures around an explained pixel: before its change, after it, and the latest."""
-    if result.table.empty:
-        return ()
-    days = sorted(set(result.table["date"].dt.date))
-    turn, confirmed = result.onset_date or result.monitor_start, result.change_date
-    earlier = [day for day in reversed(days) if day < turn]
-    # Bare trees in spring would look more cleared than a clearing in summer.
-    earlier.sort(key=lambda day: _months_apart(day, confirmed or days[-1]))
-    wanted = {"Before": earlier}
-    if confirmed:
-        wanted["After"] = [day for day in days if day >= confirmed]
-    wanted["Latest"] = [day for day in reversed(days) if day >= (confirmed or turn)]
-    chips: list[Chip] = []
-    for label, choice in wanted.items():
-        later = [day for day in choice if not chips or day > chips[-1].day]
-        chips += filter(None, [_take_chip(spec, pixel, label, later)])
-    return tuple(chips)
-
-
-def _take_chip(spec: CubeSpec, pixel: Window, label: str, days: Sequence[date]) -> Chip | None:
+def take_chip(spec: CubeSpec, pixel: Window, label: str, days: Sequence[date]) -> Chip | None:
     """Return the first clear view among the first few of `days`, or else their clearest."""
     window, views = pixel.pad(CHIP_REACH), []
     acquisitions = {one.day: one for one in colour_passes(spec, window)}
@@ -89,9 +65,3 @@ def read_picture(
 def clear_share(image: np.ndarray) -> float:
     """Return the share of the pixels of a (band, y, x) image that have all bands."""
     return float(np.isfinite(image).all(axis=0).mean())
-
-
-def _months_apart(first: date, second: date) -> int:
-    """Return the whole months between two dates' places in the year, from 0 to 6."""
-    days = abs((first - second).days) % 365
-    return min(days, 365 - days) // 30

@@ -206,7 +206,8 @@ class ChangeMap(ipywidgets.VBox):
         shapes = [shapely.geometry.shape(one["geometry"]) for one in self._draw_control.data]
         if not shapes:
             raise InputError("No outline is drawn. Draw one with the tools on the map's left.")
-        return Area(geometry=shapely.union_all(shapely.make_valid(shapes, method="structure")))
+        outline = shapely.union_all(shapely.make_valid(shapes, method="structure"))
+        return Area.of({"geometry": outline})
 
     @property
     def days(self) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Self
 
 import numpy as np
@@ -11,9 +12,10 @@ from pyproj.exceptions import ProjError
 
 from canopywatch.core.grid import Window
 from canopywatch.core.layers import CHANGE_DATE, STATUS, Status
+from canopywatch.cube.specification import CubeSpec
 from canopywatch.errors import InputError
 from canopywatch.explore.explanation import Explanation
-from canopywatch.explore.imagery import take_chips
+from canopywatch.explore.imagery import Chip, take_chip
 from canopywatch.explore.tracing import trace
 from canopywatch.io.storage import Folder
 from canopywatch.job.maps import MapsLike, MapsLocation, resolve_maps
@@ -79,6 +81,26 @@ class PointExplainer:
         return result
 
 
+def take_chips(spec: CubeSpec, pixel: Window, result: Explanation) -> tuple[Chip, ...]:
+    """Return pictures around an explained pixel: before its change, after it, and the latest."""
+    if result.table.empty:
+        return ()
+    days = sorted(set(result.table["date"].dt.date))
+    turn, confirmed = result.onset_date or result.monitor_start, result.change_date
+    earlier = [day for day in reversed(days) if day < turn]
+    # Bare trees in spring would look more cleared than a clearing in summer.
+    earlier.sort(key=lambda day: _months_apart(day, confirmed or days[-1]))
+    wanted = {"Before": earlier}
+    if confirmed:
+        wanted["After"] = [day for day in days if day >= confirmed]
+    wanted["Latest"] = [day for day in reversed(days) if day >= (confirmed or turn)]
+    chips: list[Chip] = []
+    for label, choice in wanted.items():
+        later = [day for day in choice if not chips or day > chips[-1].day]
+        chips += filter(None, [take_chip(spec, pixel, label, later)])
+    return tuple(chips)
+
+
 def locate_pixel(
     x: float, y: float, crs: str, grid_crs: object, transform: Affine, shape: tuple[int, ...]
 ) -> tuple[Window, str]:
@@ -112,3 +134,9 @@ def locate_pixel(
         f"{x}, {y} lies outside the area, which spans {round(west, 5)} to {round(east, 5)} "
         f"and {round(south, 5)} to {round(north, 5)}. {remedy}"
     )
+
+
+def _months_apart(first: date, second: date) -> int:
+    """Return the whole months between two dates' places in the year, from 0 to 6."""
+    days = abs((first - second).days) % 365
+    return min(days, 365 - days) // 30

@@ -16,8 +16,7 @@ from canopywatch.errors import InputError
 from canopywatch.explore.backdrop import overview_spec, strided
 from canopywatch.explore.explaining import explain_pixel
 from canopywatch.explore.explanation import Explanation
-from canopywatch.explore.imagery import take_chips
-from canopywatch.explore.places import LONLAT, locate_pixel
+from canopywatch.explore.places import LONLAT, locate_pixel, take_chips
 
 _FILE_TILE = 1024
 """The side of the largest tiles in providers' files, in pixels of the grid."""
