@@ -176,6 +176,11 @@ def test_a_saved_job_is_equal_and_can_move(tmp_path):
     assert moved.source.catalog == str(tmp_path / "there" / "cdse")
 
 
+def test_a_saved_job_keeps_any_text(tmp_path):
+    job = job_for(tmp_path).replace(products={"title": "Nord\xa0C:\\x41 \\ 🌲"})
+    assert cw.Job.from_file(job.to_file(tmp_path / "job.toml")) == job
+
+
 def test_a_long_outline_is_saved_beside_the_job(tmp_path):
     job = job_for(tmp_path).replace(area=FRAME.segmentize(0.1))
     saved = cw.Job.from_file(job.to_file(tmp_path / "job.toml"))

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import toml  # type: ignore[import-untyped]
+import tomli_w
 
 from canopywatch.display import get_logger
 from canopywatch.errors import InputError, OutputError, redact
@@ -36,8 +36,8 @@ def save_job(job: _Job, path: Path) -> None:
     sources = keys.pop("sources")
     keys["source"] = sources[0] if len(sources) == 1 else sources
     ordered = {key: keys[key] for key in ("output", "area", "source")} | keys
-    _require_same(job, toml.dumps(ordered), path.parent)
-    body = toml.dumps(saving.without_secrets(ordered))
+    _require_same(job, _as_toml(ordered), path.parent)
+    body = _as_toml(saving.without_secrets(ordered))
     saving.files[path.name] = f"{_HEADER}{_checksum(body)}\n{body}"
     saving.write()
 
@@ -138,6 +138,16 @@ class _Saving:
         name = f"{self.path.stem}-{role}-{_checksum(text)}.{suffix}"
         self.files[name] = text
         return str(self.path.with_name(name))
+
+
+def _as_toml(keys: dict[str, Any]) -> str:
+    try:
+        return tomli_w.dumps(keys)
+    except TypeError as error:
+        raise InputError(
+            f"A job file cannot hold one of the job's values: {error}. Give only text, numbers, "
+            "dates, lists and tables, also under [detector] options."
+        ) from None
 
 
 def _require_same(job: _Job, text: str, folder: Path) -> None:
