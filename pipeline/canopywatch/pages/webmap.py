@@ -100,6 +100,7 @@ def render_map(content: Content) -> bytes:
         "lonlat": _lonlat_lattice(grid),
         "origin": origin.isoformat(),
         "monitored": facts.monitor_start is not None,
+        "isRun": content.files.record is not None,
         "last": facts.last and facts.last.isoformat(),
         "live": facts.today is not None,
         "classes": {

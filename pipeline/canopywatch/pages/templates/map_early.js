@@ -43,7 +43,8 @@ function listWarnings() {
   };
   const firstOf = (state) => data.warnings.filter((warning) => warning.state === state).slice(0, MOST_LISTED_WARNINGS);
   const listed = ["open", "withdrawn", "confirmed"].flatMap(firstOf);
-  const rest = data.warningCount > listed.length && html("li", { class: "quiet" }, `canopywatch alerts MAPS --early lists all ${formatCount(data.warningCount)}.`);
+  const lister = data.isRun ? "canopywatch alerts MAPS --early" : "early_warnings.geojson";
+  const rest = data.warningCount > listed.length && html("li", { class: "quiet" }, `${lister} lists all ${formatCount(data.warningCount)}.`);
   byId("warning-list")?.append(...listed.map(item), ...(rest ? [rest] : []));
 }
 

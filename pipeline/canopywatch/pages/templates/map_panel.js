@@ -63,7 +63,7 @@ function placeFacts(lon, lat) {
   const link = html("a", { href: `geo:${lat.toFixed(5)},${lon.toFixed(5)}?q=${lat.toFixed(5)},${lon.toFixed(5)}` }, "Navigate");
   return {
     "Lon, lat": [html("code", { class: "place" }, formatPlace(lon, lat)), matchMedia("(pointer: coarse)").matches && [" ", link]],
-    "In detail": data.monitored && html("code", {}, "canopywatch explain MAPS ", html("span", { class: "place" }, formatPlace(lon, lat))),
+    "In detail": data.isRun && html("code", {}, "canopywatch explain MAPS ", html("span", { class: "place" }, formatPlace(lon, lat))),
   };
 }
 
