@@ -103,6 +103,7 @@ def test_the_pages_show_the_figures_and_pictures(exported):
     hectares = f"{exported.summary.status_ha['confirmed']:,.2f}"
     assert hectares in report and f"{hectares} ha" in repr(exported)
     assert re.search(r"Before: 2021-.*After: 2022-", report, re.S)
+    assert "canopywatch alerts" not in report and "canopywatch explain" not in report
 
 
 @pytest.mark.parametrize(
@@ -155,6 +156,23 @@ def test_masked_ground_is_not_called_stable(own, tmp_path):
         "no_data": 10,
     }
     assert "mine" in written.notes[0]
+
+
+def test_clipped_ground_is_not_called_stable(own, tmp_path):
+    east = shapely.box(500_250, 5_499_000, 501_000, 5_501_000)
+    written = cw.export(own.rio.clip([east], drop=False), tmp_path, products=NO_PAGES)
+    assert [written.summary.status_ha[name] for name in ("stable", "no_data")] == [9.5, 10]
+
+
+def test_the_codes_come_back_from_files_unchanged(own, tmp_path):
+    own.to_zarr(tmp_path / "result.zarr", zarr_format=2)
+    own.to_netcdf(tmp_path / "result.nc")
+    own.status.rio.to_raster(tmp_path / "status.tif")
+    for name in ("result.zarr", "result.nc"):
+        with xr.open_dataset(tmp_path / name) as read:
+            assert read.status.dtype.kind in "iu" and (read.status == own.status).all()
+    with rasterio.open(tmp_path / "status.tif") as raster:
+        assert raster.nodata == cw.Status.NO_DATA
 
 
 def _load(chunk, block_id=None):

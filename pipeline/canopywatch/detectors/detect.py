@@ -18,7 +18,7 @@ from canopywatch.core.cells import CELL_PIXELS, CORNER_ATTRIBUTE, Cells
 from canopywatch.core.dates import as_datetime
 from canopywatch.core.graphs import as_delayed
 from canopywatch.core.grid import Window
-from canopywatch.core.layers import COVER, Status
+from canopywatch.core.layers import COVER, Layer, Status
 from canopywatch.core.observations import Floats, Observations
 from canopywatch.core.signals import BOUNDED, RADAR_BANDS, SIGNALS, Signal
 from canopywatch.cube.adapter import adapt, restore_axes, transform_of
@@ -77,7 +77,8 @@ def detect(
 
     Returns:
         A variable for each layer, on the cube's pixels and in its CRS, with dates as datetime64.
-        `export` applies the mapping unit, and writes them as GeoTIFFs. Computing the result raises
+        `.rio.to_raster` raises `TypeError` for that type, so write GeoTIFFs with `export`, which
+        stores dates as YYYYMMDD and applies the mapping unit. Computing the result raises
         `InputError` if the values cannot be reflectance, and warns if the map is unlikely.
     """
     origin = origin_of(cube) or Origin()
@@ -100,7 +101,7 @@ def detect(
         layer.name: (
             ("signal", *dims) if layer.bands else dims,
             arrays[layer.name][without_added],
-            {"long_name": layer.description},
+            _attributes(layer),
         )
         for layer in method.layers
     }
@@ -121,6 +122,15 @@ def detect(
         origin, cube=cube, detector=settings, own_detector=own, monitor_start=detection.start
     )
     return with_origin(restore_axes(layers, source), origin)
+
+
+def _attributes(layer: Layer) -> dict[str, Any]:
+    """Return a layer's attributes. Without a nodata value, rioxarray fills integers with 0."""
+    attrs: dict[str, Any] = {"long_name": layer.description}
+    if not layer.is_date and np.dtype(layer.dtype).kind in "iu":
+        # Under the name _FillValue, xarray would read the codes back from a file as floats.
+        attrs["nodata"] = int(layer.nodata)
+    return attrs
 
 
 @dataclass(frozen=True)
