@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 
 class CanopywatchError(Exception):
@@ -106,3 +107,12 @@ def printable(text: str) -> str:
 def redact(text: str) -> str:
     """Remove the query and login of every URL in `text`, since tokens and keys travel there."""
     return _URL_LOGIN.sub("", _URL_QUERY.sub("", text))
+
+
+def redact_values(value: Any) -> Any:
+    """Apply `redact` to every text in a value of JSON's types, however deeply it is nested."""
+    if isinstance(value, dict):
+        return {key: redact_values(member) for key, member in value.items()}
+    if isinstance(value, list):
+        return [redact_values(member) for member in value]
+    return redact(value) if isinstance(value, str) else value

@@ -4,11 +4,13 @@ import json
 import pickle
 
 import pytest
+import shapely
 import xarray as xr
 
 import canopywatch as cw
 from canopywatch.core.grid import Window
 from canopywatch.cube.origin import origin_of
+from canopywatch.products.results import products_of
 from support.dialects import built_series, write_series
 from support.small_jobs import job_for
 
@@ -78,6 +80,16 @@ def test_a_result_takes_the_period_and_detector_of_its_job(job, cube):
     assert origin_of(cw.detect(cube, monitor_start=origin.monitor_start)).detector == cw.Detector()
     with pytest.raises(cw.InputError, match="Give the first day of monitoring"):
         cw.detect(cube * 1)
+
+
+def test_a_masked_result_keeps_the_mapping_unit_of_its_job(job):
+    result = cw.detect(cw.open_cube(job.replace(products={"min_patch_ha": 5})))
+    for masked in (
+        result.where(result.x > result.x[3]),
+        result.rio.clip([shapely.box(*result.rio.bounds())]),
+    ):
+        assert products_of(masked, None, None).min_patch_ha == 5
+        assert products_of(masked, None, 1).min_patch_ha == 1
 
 
 def test_a_result_forgets_a_cube_that_was_changed_in_memory(job, cube):

@@ -175,6 +175,13 @@ def test_the_codes_come_back_from_files_unchanged(own, tmp_path):
         assert raster.nodata == cw.Status.NO_DATA
 
 
+def test_an_export_holds_no_secret_of_the_detector(own, tmp_path):
+    keys = {"options": {"models": ["http://127.0.0.1/a.onnx?token=SECRET"]}}
+    cw.export(own.assign_attrs(detector=json.dumps(keys)), tmp_path, products=NO_PAGES)
+    record = (tmp_path / "export.json").read_text()
+    assert "a.onnx" in record and "SECRET" not in record
+
+
 def _load(chunk, block_id=None):
     LOADED[block_id] += 1
     return chunk

@@ -39,7 +39,7 @@ from canopywatch.detectors.percentiles import (
 )
 from canopywatch.detectors.registry import build_method
 from canopywatch.display import get_logger
-from canopywatch.errors import InputError
+from canopywatch.errors import InputError, redact_values
 from canopywatch.job import Detector
 from canopywatch.job.defaults import OWN_METHOD, RULES_WITH_CONTROL
 from canopywatch.job.detector import rule_note
@@ -109,13 +109,17 @@ def detect(
     others = [name for name, c in source.coords.items() if name == COVER or set(c.dims) - set(dims)]
     coords = source.drop_vars(others).coords
     days = source["time"].values.astype("datetime64[D]")
-    attrs = {
+    keys = detection.detector.model_dump(mode="json", exclude_none=True)
+    attrs: dict[str, Any] = {
         "history_start": str(days.min()),
         "monitor_start": detection.start.isoformat(),
         "end": str(days.max()),
-        "detector": json.dumps(detection.detector.model_dump(mode="json", exclude_none=True)),
+        "detector": json.dumps(redact_values(keys)),
         "dropped_signals": list(detection.dropped_signals),
     }
+    if origin.job:
+        # Masking a result drops its origin but keeps its attributes, and hectares must not change.
+        attrs["min_patch_ha"] = origin.job.products.min_patch_ha
     layers = xr.Dataset(variables, coords, attrs).assign_coords(signal=list(method.signals))
     settings, own = settings_and_object(detector)
     origin = replace(

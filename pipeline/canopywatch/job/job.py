@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from canopywatch.core.dates import today
 from canopywatch.display import facts_as_html, settings_as_text
-from canopywatch.errors import InputError, redact
+from canopywatch.errors import InputError, redact, redact_values
 from canopywatch.io.remote import Cache
 from canopywatch.io.text import read_text
 from canopywatch.job.area import Area, as_area
@@ -190,7 +190,7 @@ class Job(Table):
     def settings(self) -> dict[str, Any]:
         """Return every setting under its key in the job file, fit for JSON and free of secrets."""
         values = self.model_dump(mode="json")
-        return {"source" if key == "sources" else key: _redacted(values[key]) for key in values}
+        return {"source" if key == "sources" else key: redact_values(values[key]) for key in values}
 
     def _repr_html_(self) -> str:
         tables = {"output": self.output} | self.given()
@@ -246,11 +246,3 @@ def as_job(job: Job | str | Path) -> Job:
     if not isinstance(job, str | Path):
         raise InputError(f"A {type(job).__name__} is no job. Give a Job, or a job file's path.")
     return Job.from_file(job)
-
-
-def _redacted(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _redacted(member) for key, member in value.items()}
-    if isinstance(value, list):
-        return [_redacted(member) for member in value]
-    return redact(value) if isinstance(value, str) else value

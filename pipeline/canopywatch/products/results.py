@@ -84,6 +84,8 @@ def products_of(
     """Return the [products] table of the job behind a result, with the keys that a user gave."""
     job, given = recorded_origin(result).job, Products.of(products)
     kept = job.products.model_dump(exclude_unset=True) if job else {}
+    if not job and "min_patch_ha" in result.attrs:
+        kept["min_patch_ha"] = float(result.attrs["min_patch_ha"])
     if "stands" in given.model_fields_set:
         kept = {key: value for key, value in kept.items() if not key.startswith("stand_")}
     table = Products(**kept | given.model_dump(exclude_unset=True))

@@ -17,7 +17,7 @@ from canopywatch.core.plausibility import map_warnings
 from canopywatch.core.record import area_title
 from canopywatch.cube.origin import origin_of, recorded_origin
 from canopywatch.display import Facts, patches_as_text
-from canopywatch.errors import InputError, redact
+from canopywatch.errors import InputError, redact_values
 from canopywatch.fieldwork.marked_tables import LAYER_FILES, finish_tables
 from canopywatch.io.storage import Folder
 from canopywatch.job import Products
@@ -207,9 +207,5 @@ def _settings(result: xr.Dataset, table: Products, target: Folder) -> dict[str, 
     settings: dict[str, Any] = {key: known[key] for key in ("area", "source") if key in known}
     settings["period"] = {key: str(result.attrs[key]) for key in _DAYS}
     tables = {"detector": result.attrs.get("detector", "{}"), "products": table.model_dump_json()}
-    settings |= {key: json.loads(tables[key], object_hook=_without_secrets) for key in tables}
+    settings |= {key: redact_values(json.loads(tables[key])) for key in tables}
     return {"output": target.url} | settings
-
-
-def _without_secrets(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: redact(value) if isinstance(value, str) else value for key, value in table.items()}
