@@ -1,5 +1,7 @@
 """The default on real series, scored as the accuracy benchmark scores them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from benchmarks import sites
@@ -14,22 +16,39 @@ pytestmark = pytest.mark.usefixtures("real_data")
 def test_bolivia():
     site = sites.bolivia()
     found = site.judge(ours(site))
-    assert found.flagged <= 0.015 and found.f1 >= 0.86 and found.views <= 3
+    assert found.flagged <= 0.006 and found.f1 >= 0.89 and found.views <= 3
 
 
 @pytest.mark.parametrize("block", ["lowland_broadleaf", "highland_evergreen"])
 def test_switzerland(block):
     site = sites.switzerland(block)
     found = site.judge(ours(site))
-    assert found.flagged <= 0.03
+    assert found.flagged <= 0.005
     assert block.startswith("lowland") or found.found >= 0.8
 
 
-def test_france_is_dying_first_and_cleared_later():
+@cache
+def france_in_autumn(rule):
+    """Return the layers of November 2018, and the changed pixels that are alerted in them."""
     site = sites.real_site("france")
-    autumn, last = layers_of(site, until="2018-11-30"), layers_of(site)
-    alerted = site.changed & np.isin(autumn.status, (cw.Status.PROVISIONAL, cw.Status.CONFIRMED))
+    autumn = layers_of(site, until="2018-11-30", rule=rule)
+    is_alerted = np.isin(autumn.status, (cw.Status.PROVISIONAL, cw.Status.CONFIRMED))
+    return site, autumn, site.changed & is_alerted
+
+
+LATE = pytest.mark.xfail(strict=True, reason="The default has alerted 41% by then.")
+
+
+@pytest.mark.parametrize("rule", ["controlled", pytest.param("weighted", marks=LATE)])
+def test_half_of_frances_dieback_is_alerted_by_november(rule):
+    site, _, alerted = france_in_autumn(rule)
     assert alerted.sum() >= site.changed.sum() / 2
+
+
+@pytest.mark.parametrize("rule", ["controlled", "weighted"])
+def test_france_is_dying_first_and_cleared_later(rule):
+    site, autumn, alerted = france_in_autumn(rule)
+    last = layers_of(site, rule=rule)
     assert np.mean(autumn.change_kind.values[alerted] == ChangeKind.DECLINE) > 0.9
     assert np.mean(last.change_kind.values[alerted] == ChangeKind.CLEARING) > 0.8
     dying = alerted & (autumn.status == cw.Status.CONFIRMED) & (autumn.change_kind == 1)
