@@ -17,6 +17,8 @@ from canopywatch.core.grid import Grid
 from canopywatch.cube.lazy import CHUNK_PIXELS
 from canopywatch.errors import InputError
 from canopywatch.explore import lazy_layers
+from canopywatch.explore.backdrop import SceneImagery
+from canopywatch.explore.subjects import open_subjects
 from canopywatch.explore.views import MOST_PIXELS, View
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 from support.dialects import rebased, write_items
@@ -209,3 +211,13 @@ def test_a_slice_of_a_tile_sized_result_reads_only_its_chunks(job, maps, tmp_pat
     reach = 2 * CHUNK_PIXELS * TILE.resolution
     assert max(grid.bounds[2] for grid in grids) <= TILE.west + reach
     assert min(grid.bounds[1] for grid in grids) >= TILE.north - reach
+
+
+def test_imagery_without_a_job_is_read_from_the_files_and_not_through_the_cube(job):
+    """The cube's own chunks have every pixel, so a wide view of them would fetch the whole area."""
+    cube = cw.open_cube(area=job.area, source=job.source, start="2021", end="2022")
+    assert isinstance(open_subjects(cube)[""].imagery, SceneImagery)
+    view = cw.show_map(cube)
+    view.wait()
+    assert view.errors == []
+    assert "Imagery of" in view.message

@@ -49,9 +49,9 @@ class Imagery(Protocol):
 
 
 class SceneImagery:
-    """The scenes of a job, read from their files' overviews and without the forest mask."""
+    """The scenes of `open_cube`, read from their files' overviews and without the forest mask."""
 
-    def __init__(self, spec: CubeSpec, job: Job) -> None:
+    def __init__(self, spec: CubeSpec, job: Job | None) -> None:
         self._spec, self._job, self.grid = spec, job, spec.grid
         self.false_bands = colour_bands(spec)
         self.has_true_colour = any(set(_TRUE_BANDS) <= set(s.assets) for s in spec.scenes)
@@ -76,6 +76,8 @@ class SceneImagery:
     @cached_property
     def _true_colour_scenes(self) -> tuple[Scene, ...]:
         """The cube's scenes from a new search, since a cube keeps only its own bands' files."""
+        if self._job is None:
+            raise _lacking_true_colour("The cube lacks")
         used = {scene.id for scene in self._spec.scenes}
         found, _ = search(self._job, open_site(self._job).region)
         scenes = [s for s in found if s.id in used and set(_TRUE_BANDS) <= set(s.assets)]

@@ -116,10 +116,10 @@ def _open(given: Any) -> Subject:
             "layer on the map."
         )
     origin = origin_of(given)
-    if origin and origin.spec and origin.job:
+    if origin and origin.spec:
         grid = origin.spec.grid.crop(origin.window) if origin.window else origin.spec.grid
         imagery = SceneImagery(origin.spec, origin.job)
-        return Subject(grid, imagery, products=origin.job.products)
+        return Subject(grid, imagery, products=origin.job.products if origin.job else None)
     own = CubeImagery(given)
     return Subject(own.grid, own)
 
@@ -163,9 +163,7 @@ def _of_result(result: xr.Dataset) -> Subject:
         )
         return Subject(layers.grid, layers=layers, note=note)
     imagery: Imagery = (
-        SceneImagery(origin.spec, origin.job)
-        if origin.spec and origin.job
-        else CubeImagery(origin.cube)
+        SceneImagery(origin.spec, origin.job) if origin.spec else CubeImagery(origin.cube)
     )
     start = recipe.detection.start
     months = tuple(f"{day:%Y-%m}" for day in (start, max([start, *imagery.days])))
