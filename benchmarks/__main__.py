@@ -6,7 +6,7 @@ import platform
 import re
 from pathlib import Path
 
-from benchmarks import archives, kernel, network, runs, seasons, storm
+from benchmarks import archives, explore, kernel, network, runs, seasons, storm
 from benchmarks.table import HEADER
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "s3": archives.state_on_s3,
     "season": seasons.findings,
     "http": network.with_latency,
+    "explore": explore.findings,
     "planning": network.planning,
     "start": runs.start_up,
     "area": runs.over_more_ground,
