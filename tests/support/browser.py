@@ -68,13 +68,21 @@ class Browser:
         return [url for url in urls if not url.startswith("data:")]
 
 
+def _programs():
+    browsers = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
+    return next(filter(None, browsers), None), shutil.which("chromedriver")
+
+
+def has_chromium():
+    return all(_programs())
+
+
 @contextmanager
 def chromium(profile):
     """Start the browser with an empty `profile` folder, or skip the test if there is none."""
-    programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    program, driver_program = next(filter(None, programs), None), shutil.which("chromedriver")
-    if not program or not driver_program:
+    if not has_chromium():
         pytest.skip("this test needs chromium and chromedriver on PATH")
+    program, driver_program = _programs()
     options = webdriver.ChromeOptions()
     options.binary_location = program
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
