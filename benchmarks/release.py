@@ -1,10 +1,12 @@
 """Run the real sites from the command line with a release and with this tree, and compare them.
 
+This tree runs under the rule that was the release's default.
 The maps are equal bit for bit on one machine only, so no stored map could stand in for the release.
 The exit code is 1 if a layer of the release is missing or differs.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -12,6 +14,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import rasterio
+
+import canopywatch as cw
 
 ROOT = Path(__file__).resolve().parents[1]
 SITES = ("france", "romania")
@@ -36,6 +40,14 @@ def run(tree: Path, job: Path, output: Path) -> None:
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{job} failed with {tree}:\n{done.stderr}")
+
+
+def with_rule_of(output: Path, job: Path) -> Path:
+    """Save `job` beside a release's `output`, naming the rule that was that release's default."""
+    rule = json.loads((output / "run.json").read_bytes())["settings"]["detector"]["rule"]
+    path = output.with_suffix(".toml")
+    cw.Job.from_file(job).replace(detector={"rule": rule}).to_file(path)
+    return path
 
 
 def read_layer(path: Path) -> dict[str, object]:
@@ -68,7 +80,7 @@ def main() -> None:
         for site in SITES:
             theirs, ours = scratch / f"{site}-release", scratch / f"{site}-today"
             run(release, given.data / site / "job.toml", theirs)
-            run(ROOT, given.data / site / "job.toml", ours)
+            run(ROOT, with_rule_of(theirs, given.data / site / "job.toml"), ours)
             if not (layers := sorted(theirs.glob("*.tif"))):
                 sys.exit(f"The release wrote no layer for {site}.")
             for layer in layers:

@@ -4,6 +4,7 @@ from threading import Event
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
@@ -102,3 +103,13 @@ def test_users_text_stays_text():
     assert "&lt;b&gt;owner" in html
     assert "&lt;script&gt;" in html
     assert "$a$" not in html
+
+
+def test_a_patchs_facts_lead_with_when_it_changed():
+    days = {
+        "onset_date": "2019-01-05",
+        "last_intact_date": "2022-07-14",
+        "first_changed_date": "2022-08-16",
+    }
+    html = facts_html("Patch", {name: pd.Timestamp(day) for name, day in days.items()})
+    assert "between 14 Jul and 16 Aug 2022" in html and "2019" not in html

@@ -5,11 +5,19 @@ from typing import Any
 
 import pandas as pd
 
-from canopywatch.core.layers import CHANGE_KIND, CONFIDENCE
+from canopywatch.core.layers import (
+    CHANGE_DATE,
+    CHANGE_KIND,
+    CONFIDENCE,
+    LAST_INTACT_DATE,
+    ONSET_DATE,
+)
 from canopywatch.explore.colouring import Legend
+from canopywatch.products.story import FIRST_CHANGED_DATE, when_as_text
 from canopywatch.products.styles import class_words
 
 _WORDS = {layer.name: class_words(layer) for layer in (CONFIDENCE, CHANGE_KIND)}
+_MEDIAN_DATES = (LAST_INTACT_DATE.name, FIRST_CHANGED_DATE)
 _BOX = "padding:4px 8px;font:11px/1.5 sans-serif;color:#1d2622;background:#fff;max-width:220px"
 
 
@@ -41,6 +49,11 @@ def legend_html(legend: Legend) -> str:
 
 def facts_html(title: str, facts: dict[str, Any]) -> str:
     """Return the facts of a patch or a stand, as names and values that wrap to the width."""
+    days = {name: _as_text(name, facts.get(name)) for name in _MEDIAN_DATES if name in facts}
+    if when := when_as_text({name: day for name, day in days.items() if day[:1].isdigit()}):
+        # The earliest dates may be those of one stray pixel, and would contradict the medians.
+        others = facts.keys() - {*_MEDIAN_DATES, ONSET_DATE.name, CHANGE_DATE.name}
+        facts = {"changed": when} | {name: facts[name] for name in facts if name in others}
     pairs = (
         f'<span style="display:inline-block;margin-right:14px"><span style="opacity:.65">'
         f"{text_html(name)}</span> {text_html(_as_text(name, value))}</span>"
