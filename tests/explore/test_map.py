@@ -7,17 +7,18 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from PIL import Image
 from pyproj import Transformer
 
 import canopywatch as cw
-from canopywatch.core.grid import Grid
+from canopywatch.core.grid import Grid, Window
 from canopywatch.cube.lazy import CHUNK_PIXELS
 from canopywatch.errors import InputError
 from canopywatch.explore import lazy_layers
-from canopywatch.explore.backdrop import SceneImagery
+from canopywatch.explore.backdrop import CubeImagery, SceneImagery
 from canopywatch.explore.subjects import open_subjects
 from canopywatch.explore.views import MOST_PIXELS, View
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
@@ -171,6 +172,37 @@ def test_a_drawn_outline_is_an_area(job, widget):
     outline = {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}}
     widget._draw_control.data = [outline]
     assert cw.open_cube(job.replace(area=widget.area))["cover"].shape == (9, 17)
+
+
+def test_a_drawn_outline_keeps_the_forest_mask_and_the_grid(job, tmp_path):
+    def polygon(side):
+        corners = ((4, 4), (4, side), (side, side), (side, 4), (4, 4))
+        return {"type": "Polygon", "coordinates": [[lonlat(*corner) for corner in corners]]}
+
+    (mask := tmp_path / "forest.geojson").write_text(json.dumps(polygon(12)))
+    area = cw.Area(bbox=cw.open_cube(job).rio.bounds(), crs=32633, resolution=20, forest_mask=mask)
+    widget = cw.show_map(cw.open_cube(job.replace(area=area)))
+    widget.wait()
+    widget._draw_control.data = [{"type": "Feature", "geometry": polygon(20)}]
+    drawn = widget.area
+    assert (drawn.forest_mask, drawn.crs, drawn.resolution) == (str(mask), "EPSG:32633", 20)
+    assert cw.open_cube(job.replace(area=drawn))["cover"].shape == (9, 9)
+
+
+def test_imagery_shares_no_key_with_its_cube(job):
+    """A scheduler fails on a key that a detection computes at once, fused in another way."""
+    cube = cw.open_cube(job).isel(time=slice(1, None)) + 0
+    imagery, submitted = CubeImagery(cube), {}
+
+    def scheduler(graph, keys, **_):
+        submitted.update(graph.__dask_graph__())
+        return dask.get(submitted, keys)
+
+    with dask.config.set(scheduler=scheduler):
+        image = imagery.read(0, Window(0, 0, 8, 8), imagery.false_bands, imagery.days[0])
+    assert np.isfinite(image).all()
+    assert submitted
+    assert not set(submitted) & set(imagery._cube.__dask_graph__())
 
 
 @pytest.mark.parametrize("side", [10_980, 3000, 700, 40])

@@ -6,6 +6,8 @@ from datetime import date
 from functools import cached_property, lru_cache
 from typing import Protocol
 
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -52,7 +54,7 @@ class SceneImagery:
     """The scenes of `open_cube`, read from their files' overviews and without the forest mask."""
 
     def __init__(self, spec: CubeSpec, job: Job | None) -> None:
-        self._spec, self._job, self.grid = spec, job, spec.grid
+        self._spec, self.job, self.grid = spec, job, spec.grid
         self.false_bands = colour_bands(spec)
         self.has_true_colour = any(set(_TRUE_BANDS) <= set(s.assets) for s in spec.scenes)
         passes = colour_passes(spec)
@@ -76,10 +78,10 @@ class SceneImagery:
     @cached_property
     def _true_colour_scenes(self) -> tuple[Scene, ...]:
         """The cube's scenes from a new search, since a cube keeps only its own bands' files."""
-        if self._job is None:
+        if self.job is None:
             raise _lacking_true_colour("The cube lacks")
         used = {scene.id for scene in self._spec.scenes}
-        found, _ = search(self._job, open_site(self._job).region)
+        found, _ = search(self.job, open_site(self.job).region)
         scenes = [s for s in found if s.id in used and set(_TRUE_BANDS) <= set(s.assets)]
         if not scenes:
             raise _lacking_true_colour("The scenes lack")
@@ -107,9 +109,12 @@ class CubeImagery:
         if not set(bands) <= set(self._cube.data_vars):
             raise _lacking_true_colour("The cube lacks")
         part = strided(self._cube[list(dict.fromkeys(bands))], halvings, window)
-        part = part.isel(time=self._dates == np.datetime64(day)).reset_coords(drop=True).compute()
+        part = part.isel(time=self._dates == np.datetime64(day))
+        stack = da.stack([part[b].transpose("time", "y", "x").data for b in bands], axis=1)
         image = np.full((3, *window.shape), np.nan, np.float32)
-        for one in np.stack([part[b].transpose("time", "y", "x").values for b in bands], axis=1):
+        # The detection computes these chunks at the same time. A scheduler fails on one key with
+        # two differently fused tasks, and `delayed` gives its argument keys of its own.
+        for one in dask.delayed(np.asarray)(stack).compute():
             image = _filled(image, one)
         return image
 

@@ -145,15 +145,15 @@ def explain_pixel(detection: Detection, pixel: Window, place: str) -> Explanatio
     core = detection.cells.around(pixel, whole.shape) if method.has_control else pixel
     frame = core.pad(method.halo).overlap(whole)
     assert frame is not None
-    # Some releases of Dask group the results by kind, so the two delayed ones stay together.
+    # `delayed` gives the cover keys of its own, as a map may be computing it too.
     observations, assumed, cover = dask.compute(
         detection.observations(frame, detection.area_percentiles()),
         detection.assumptions,
-        cube[COVER].data[pixel.row, pixel.col],
+        dask.delayed(int)(cube[COVER].data[pixel.row, pixel.col]),
     )
     at = (pixel.row - frame.row, pixel.col - frame.col)
     found = trace(method, detection.detector, detection.start, observations, at)
-    status = Status(int(cover) or found.layers[STATUS.name])
+    status = Status(cover or found.layers[STATUS.name])
     return Explanation(
         place,
         status,

@@ -4,6 +4,7 @@ from functools import partial
 from threading import RLock
 from typing import Any
 
+import geopandas
 import ipyleaflet
 import ipywidgets
 import shapely
@@ -14,6 +15,7 @@ from canopywatch.explore.difference import Difference
 from canopywatch.explore.explanation import Explanation
 from canopywatch.explore.explorer import MAP_PIXELS, Explorer, Picture, Side
 from canopywatch.explore.markup import facts_html, legend_html, paragraph, text_html
+from canopywatch.explore.places import LONLAT
 from canopywatch.explore.subjects import Subject
 from canopywatch.explore.views import View
 from canopywatch.job import Area
@@ -202,12 +204,18 @@ class ChangeMap(ipywidgets.VBox):
 
     @property
     def area(self) -> Area:
-        """The outlines that are drawn on the map, as the area of a job or of `open_cube`."""
+        """The outlines that are drawn on the map, as the area of a job or of `open_cube`.
+
+        It keeps the forest mask, the CRS and the resolution of the job that the map shows.
+        """
         shapes = [shapely.geometry.shape(one["geometry"]) for one in self._draw_control.data]
         if not shapes:
             raise InputError("No outline is drawn. Draw one with the tools on the map's left.")
         outline = shapely.union_all(shapely.make_valid(shapes, method="structure"))
-        return Area.of({"geometry": outline})
+        geometry = geopandas.GeoSeries([outline], crs=LONLAT)
+        areas = (side.subject.area for side in self._explorer.sides.values())
+        shown = next((area for area in areas if area), None)
+        return shown.replace(geometry=geometry) if shown else Area.of({"geometry": geometry})
 
     @property
     def days(self) -> list[Any]:

@@ -28,7 +28,7 @@ from canopywatch.explore.recipe import Recipe
 from canopywatch.io.scratch import scratch_folder
 from canopywatch.io.storage import Folder
 from canopywatch.io.vectors import read_features
-from canopywatch.job import Products
+from canopywatch.job import Area, Products
 from canopywatch.job.maps import MapsLike, MapsLocation, resolve_maps
 from canopywatch.products.frames import patches
 from canopywatch.products.stands import read_stands
@@ -54,6 +54,12 @@ class Subject:
     products: Products | None = None
     """The mapping unit and the stands of the job behind a result."""
     note: str = ""
+
+    @property
+    def area(self) -> Area | None:
+        """The area of the job behind the subject, if it has one."""
+        job = self.imagery.job if isinstance(self.imagery, SceneImagery) else None
+        return job.area if job else None
 
     def features(self, window: Window, *, with_patches: bool) -> dict[str, Features]:
         """Return the patches and stands that reach `window`, under "Patch" and "Stand".
