@@ -2,13 +2,16 @@
 
 from threading import Event
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from distributed import Client
 
+from canopywatch.core.graphs import computed_apart_together
 from canopywatch.core.grid import Grid, Window
 from canopywatch.core.layers import Status
 from canopywatch.explore import lazy_layers
@@ -113,3 +116,20 @@ def test_a_patchs_facts_lead_with_when_it_changed():
     }
     html = facts_html("Patch", {name: pd.Timestamp(day) for name, day in days.items()})
     assert "between 14 Jul and 16 Aug 2022" in html and "2019" not in html
+
+
+def test_the_maps_arrays_share_their_work_but_no_key_with_the_users():
+    calls = []
+
+    def work(block):
+        calls.append(block.size)
+        return block + 1
+
+    shared = da.arange(8, chunks=4).map_blocks(work, meta=np.array([], int))
+    arrays = [shared * 2, shared[None] * 3]
+    apart = computed_apart_together(arrays)
+    submitted = []
+    with Callback(pretask=lambda key, *_: submitted.append(key)):
+        found = dask.compute(*apart, scheduler="sync", optimize_graph=False)
+    assert [values.sum() for values in found] == [72, 108] and calls == [4, 4]
+    assert not set(submitted) & {key for array in arrays for key in array.dask}

@@ -66,6 +66,26 @@ def computed_apart(array: da.Array) -> da.Array:
     return da.Array(_repeat_chunks(array, name), name, array.chunks, array.dtype)
 
 
+def computed_apart_together(arrays: Sequence[da.Array]) -> list[da.Array]:
+    """Return equal arrays that share their tasks with each other, and with no other array."""
+    token = tokenize([array.name for array in arrays])
+    names = [f"apart-{number}-{token}" for number in range(len(arrays))]
+    calls: dict[Key, list[Key]] = {
+        (name, *place): [(array.name, *place)]
+        for name, array in zip(names, arrays, strict=True)
+        for place in np.ndindex(array.numblocks)
+    }
+    tasks, shared = repeat_tasks(np.array, calls, arrays), f"apart-{token}"
+    inner = {key: task for key, task in tasks.items() if key not in calls}
+    graph, apart = HighLevelGraph.from_collections(shared, inner, arrays), []
+    for name, array in zip(names, arrays, strict=True):
+        own = {(name, *place): tasks[name, *place] for place in np.ndindex(array.numblocks)}
+        layers: dict[str, Any] = {**graph.layers, name: own}
+        needs = {**graph.dependencies, name: set(graph.layers)}
+        apart.append(da.Array(HighLevelGraph(layers, needs), name, array.chunks, array.dtype))
+    return apart
+
+
 def computed_if(array: da.Array, condition: Delayed) -> Delayed:
     """Return a small array as one value, or None without any reading if `condition` is False."""
     name = f"if-{tokenize(array.name, condition.key)}"

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from canopywatch.core.graphs import computed_apart_together
 from canopywatch.core.grid import Layout, Window
 from canopywatch.core.layers import STATUS, Layer
 from canopywatch.explore.computing import Computation
@@ -110,7 +111,9 @@ class LazyLayers(Layers):
         arrays = self._recipe.cells(part) if self._recipe else None
         if arrays is None:
             pixels = (..., *part.within(Window(0, 0, *self.grid.shape)))
-            arrays = {str(n): da.asarray(layer.data)[pixels] for n, layer in self.dataset.items()}
+            parts = [da.asarray(layer.data)[pixels] for layer in self.dataset.values()]
+            # Dask's scheduler can fail if the user computes the same keys, fused in another way.
+            arrays = dict(zip(map(str, self.dataset), computed_apart_together(parts), strict=True))
         self._running[part] = Computation(arrays)
 
     def _remember(self, part: Window, arrays: dict[str, np.ndarray], wanted: list[Window]) -> None:
