@@ -7,7 +7,6 @@ The demo is run in DIR, or in a temporary folder, unless it is there already.
 
 import io
 import sys
-from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -22,20 +21,16 @@ from PIL import Image
 from scipy.ndimage import distance_transform_edt
 
 import canopywatch as cw
-from canopywatch.core.grid import Window
 from canopywatch.cube.specification import CubeSpec
 from canopywatch.demo import run_demo
 from canopywatch.explore.figure import INK, draw_series
-from canopywatch.explore.imagery import colour_bands, composite
+from canopywatch.explore.imagery import colour_bands
 from canopywatch.explore.places import PointExplainer
-from canopywatch.explore.views import ChangeLayers, clear_days
-from canopywatch.io.storage import Folder
 from canopywatch.pages.quicklooks import Stretch
 from canopywatch.products.styles import STATUS_CLASSES, month_colours, rgb
 
 TARGET = Path(__file__).with_name("demo.png")
 SIGNALS = ("B11", "NDMI")
-_SUMMER = range(6, 10)
 _TITLE = {"loc": "left", "size": 11.5, "color": INK}
 
 
@@ -65,33 +60,37 @@ def draw(job: cw.Job) -> Figure:
 
 
 def _clear_cut(maps: xr.Dataset) -> tuple[int, int]:
-    """The pixel deepest inside a strong change of summer."""
+    """Return the pixel deepest inside a strong change of summer."""
     strong = maps["magnitude"].sel(signal="B11") > 0.08
     depth = distance_transform_edt(np.pad(strong & maps["onset_date"].dt.month.isin([5, 6, 7]), 1))
     return divmod(int(depth[1:-1, 1:-1].argmax()), maps.sizes["x"])
 
 
 def _draw_summers(panels: list[Axes], places: PointExplainer) -> None:
-    spec, period = places.setup.spec, places.setup.job.period
-    summer = [day for day in clear_days(spec) if day.month in _SUMMER]
+    spec, job, period = places.setup.spec, places.setup.job, places.setup.job.period
     years = (period.monitor_start.year - 1, period.last_day.year)
-    images = np.stack([_median(spec, [d for d in summer if d.year == one]) for one in years])
+    images = np.stack([_summer_median(job, spec, one) for one in years])
     pictures = Stretch.fit(images, colour_bands(spec)).colours(images)
     for axes, one, colours in zip(panels, years, pictures, strict=True):
         axes.imshow(colours, interpolation="nearest")
         axes.set_title(f"Simulated Sentinel-2, summer {one}", **_TITLE)
 
 
-def _median(spec: CubeSpec, days: list[date]) -> np.ndarray:
-    """Of the newest few, which hides haze that the cloud mask missed."""
-    views = [composite(spec, spec.grid, days[first:]) for first in range(min(len(days), 5))]
-    return np.ma.median(np.ma.masked_invalid(views), axis=0).filled(np.nan)
+def _summer_median(job: cw.Job, spec: CubeSpec, year: int) -> np.ndarray:
+    """Return a summer's colours with the fields. The median hides haze that the mask missed."""
+    area, bands = cw.Area(bbox=spec.grid.bounds, crs=spec.grid.epsg), list(colour_bands(spec))
+    cube = cw.open_cube(
+        area=area, source=job.sources[0], start=f"{year}-07", end=f"{year}-09", bands=bands
+    )
+    return cube[bands].to_dataarray().median("time").values
 
 
 def _draw_change(figure: FigureBase, axes: Axes, job: cw.Job, maps: xr.Dataset) -> None:
     months, status = month_colours(cw.status(job).to_dict()["monthly_ha"]), maps["status"].values
-    layers = ChangeLayers.open(Folder(job.output), months)
-    change = layers.colours(0, Window(0, 0, *status.shape))[..., :3]
+    month = maps["change_date"].values.astype("datetime64[M]")
+    change = np.zeros((*status.shape, 3))
+    for name, colour in months.items():
+        change[month == np.datetime64(name)] = rgb(colour)
     forest, other = (rgb(STATUS_CLASSES[s][1]) for s in (cw.Status.STABLE, cw.Status.NOT_FOREST))
     ground = np.where(status[..., None] < cw.Status.NOT_FOREST, forest, other)
     confirmed = status[..., None] == cw.Status.CONFIRMED
@@ -106,7 +105,7 @@ def _draw_change(figure: FigureBase, axes: Axes, job: cw.Job, maps: xr.Dataset) 
 
 
 def save(figure: Figure, target: Path) -> None:
-    """With a palette, which makes the file several times smaller."""
+    """Save the figure with a palette, which makes the file several times smaller."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=120)
     picture = Image.open(content).convert("RGB")
