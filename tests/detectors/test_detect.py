@@ -174,7 +174,7 @@ def test_with_no_monitoring_dates_nothing_is_called_stable(cube):
         (lambda cube: cube, {"monitor_start": "2019-04-01"}, "88 days of history"),
         (lambda cube: cube, {"monitor_start": "spring"}, "'spring' is no date"),
         (lambda cube: cube, {"monitor_start": "01/06/2021"}, "year-month-day"),
-        (lambda cube: cube, {"monitor_start": None}, "is no date"),
+        (lambda cube: cube, {"monitor_start": None}, "Give the first day of monitoring"),
         (lambda cube: cube.assign(B11=cube.B11.rename(x="x20")), {}, "on one grid"),
         (lambda cube: cube * 10_000, {}, "reflectance from 0 to 1"),
     ],

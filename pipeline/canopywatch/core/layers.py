@@ -74,7 +74,7 @@ LATEST_CHANGE_DATE = Layer(
 )
 CONFIDENCE = Layer("confidence", "uint8", 255, "Confidence in the alert")
 CHANGE_KIND = Layer("change_kind", "uint8", 255, "Gravest kind of change so far")
-FIRST_KIND = Layer("first_kind", "uint8", 255, "Kind at confirmation", confirmed_only=True)
+FIRST_KIND = Layer("first_kind", "uint8", 255, "Kind at confirmation")
 WORSENED_DATE = Layer(
     "worsened_date", "int32", 0, "Newest change to a graver kind", True, confirmed_only=True
 )
