@@ -12,6 +12,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
+from rasterio.session import DummySession
 from rasterio.windows import Window as RasterWindow
 
 from canopywatch.core.grid import Grid, Window
@@ -41,7 +42,7 @@ def write_cog(
         levels.append(levels[-1].coarsen(2))
     draft = path.with_suffix(".draft.tif")
     # The drafts of the overviews are found by listing the folder.
-    with _small_cache(), rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="FALSE"):
+    with _small_cache(), rasterio.Env(DummySession(), GDAL_DISABLE_READDIR_ON_OPEN="FALSE"):
         try:
             checksums = _write_drafts(draft, levels, layer, blocks)
             rasterio.shutil.copy(

@@ -10,7 +10,8 @@ from itertools import chain
 
 import numpy as np
 import shapely
-from rasterio import features
+from rasterio import Env, features
+from rasterio.session import DummySession
 
 from canopywatch.core.dates import decode_dates
 from canopywatch.core.grid import Grid, Window
@@ -257,8 +258,10 @@ def trace_spans(spans: Spans) -> tuple[np.ndarray, np.ndarray]:
 
 def _trace_image(image: np.ndarray, mask: np.ndarray, left: int, top: int) -> np.ndarray:
     """Return a MultiPolygon for each value from 1 on. The image's corner is at `left`, `top`."""
-    # Pixels that share only a corner become separate parts: one ring around both is not valid.
-    traced = sorted(features.shapes(image, mask, connectivity=4), key=lambda part: part[1])
+    # Where AWS keys are set, rasterio would otherwise start a slow boto3 session for every call.
+    with Env(DummySession()):
+        # Pixels that share only a corner become separate parts: one ring around both is not valid.
+        traced = sorted(features.shapes(image, mask, connectivity=4), key=lambda part: part[1])
     polygons = [shape["coordinates"] for shape, _ in traced]
     rings = [*chain(*polygons)]
     points = np.fromiter(chain.from_iterable(chain(*rings)), float).reshape(-1, 2)

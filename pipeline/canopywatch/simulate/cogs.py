@@ -10,6 +10,7 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio.io import DatasetWriter
+from rasterio.session import DummySession
 from rasterio.windows import Window as RasterWindow
 
 from canopywatch.core.grid import Grid, Window
@@ -40,7 +41,7 @@ def write_rasters(
     scratch: Path,
 ) -> None:
     """Write `rasters` as COGs, from blocks that hold a (y, x) or (band, y, x) array for each."""
-    with rasterio.Env(**_GDAL_SETTINGS), TemporaryDirectory(dir=scratch) as folder:
+    with rasterio.Env(DummySession(), **_GDAL_SETTINGS), TemporaryDirectory(dir=scratch) as folder:
         with ExitStack() as stack:
             drafts: dict[str, DatasetWriter] = {}
             for block, arrays in blocks:
