@@ -77,7 +77,8 @@ def computed_apart_together(arrays: Sequence[da.Array]) -> list[da.Array]:
     }
     tasks, shared = repeat_tasks(np.array, calls, arrays), f"apart-{token}"
     inner = {key: task for key, task in tasks.items() if key not in calls}
-    graph, apart = HighLevelGraph.from_collections(shared, inner, arrays), []
+    sources: list[Any] = list(arrays)
+    graph, apart = HighLevelGraph.from_collections(shared, inner, sources), []
     for name, array in zip(names, arrays, strict=True):
         own = {(name, *place): tasks[name, *place] for place in np.ndindex(array.numblocks)}
         layers: dict[str, Any] = {**graph.layers, name: own}
